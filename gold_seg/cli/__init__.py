@@ -1,0 +1,40 @@
+"""The `gold-seg` command. A subcommand is a module with `add_arguments` and `run`, which imports late."""
+
+import argparse
+import importlib
+import sys
+from collections.abc import Sequence
+
+from gold_seg.errors import UserError
+
+COMMANDS = {
+    "test": "Adapt a segmentation model on a drive.",
+    "cls": "Adapt a classifier on a stream of images.",
+    "prototypes": "Compute source prototypes from labelled frames.",
+    "train": "Train a source model with mmengine's Runner.",
+    "report": "Write one self-contained page about finished runs.",
+    "export": "Fold a run's adaptation into an ordinary checkpoint or ONNX file.",
+    "download": "Fetch a benchmark or its model into data/.",
+    "record": "Record a drive in the CARLA simulator.",
+    "grid": "Run methods x streams x settings x seeds, and tabulate them.",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one subcommand and return its exit status."""
+    parser = argparse.ArgumentParser(prog="gold-seg", description="Test-time adaptation with GOLD.")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    words = list(sys.argv[1:] if argv is None else argv)
+    for name, summary in COMMANDS.items():
+        subparser = commands.add_parser(name, help=summary, description=summary)
+        if words[:1] == [name]:
+            command = importlib.import_module(f"gold_seg.cli.{name}")
+            command.add_arguments(subparser)
+    arguments = parser.parse_args(words)
+    try:
+        return command.run(arguments) or 0
+    except (UserError, OSError) as error:
+        print(f"gold-seg {arguments.command}: {' '.join(str(error).splitlines())}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130

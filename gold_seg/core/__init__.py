@@ -1,0 +1,1 @@
+"""The mathematics of adaptation. It knows nothing of mmseg or of files."""

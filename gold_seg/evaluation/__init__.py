@@ -1,0 +1,1 @@
+"""The run loop and what it measures and stores."""

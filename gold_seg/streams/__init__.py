@@ -1,0 +1,1 @@
+"""Frames in: folders, video, benchmarks, the simulator and the built-in drive."""

@@ -1,0 +1,1 @@
+"""Overlays, video, plots and the report."""

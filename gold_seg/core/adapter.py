@@ -1,0 +1,44 @@
+"""GOLD's adapter: A(f) = f + V (S ⊙ Vᵀ f)."""
+
+import torch
+from torch import Tensor, nn
+
+from gold_seg.core.state import Stateful
+
+
+class SubspaceAdapter(Stateful):
+    """Rescales features along the orthonormal columns of `basis` V (L, r).
+
+    `scale` S is a vector (r,), or with `full` a matrix (r, r) that also mixes the directions. It starts at 0.
+    """
+
+    stateful = ("basis", "scale")
+
+    def __init__(self, basis: Tensor, full: bool = False) -> None:
+        rank = basis.shape[1]
+        self.basis = basis.contiguous()
+        self.scale = nn.Parameter(basis.new_zeros((rank, rank) if full else (rank,)))
+
+    def matrix(self) -> Tensor:
+        """S as (r, r)."""
+        return self.scale if self.scale.dim() == 2 else self.scale.diag()
+
+    def __call__(self, features: Tensor) -> Tensor:
+        """(N, L, ...) to the same shape."""
+        change = features.movedim(1, -1) @ self.basis @ self.matrix().T @ self.basis.T
+        return features + change.movedim(-1, 1)
+
+    def fold(self, weight: Tensor) -> Tensor:
+        """W' = W (I + V S Vᵀ) for weights (C, L, ...), tap by tap, so that W' f = W A(f) at no cost per pixel."""
+        change = weight.movedim(1, -1).to(self.basis.dtype) @ self.basis @ self.matrix() @ self.basis.T
+        return weight + change.movedim(-1, 1).to(weight.dtype)
+
+    @torch.no_grad()
+    def rebase(self, basis: Tensor) -> None:
+        """Move to a new basis, and carry S over: eigenvectors swap and rotate, and S must keep its meaning."""
+        # An eigenvector's sign is arbitrary. Keeping it keeps an optimiser's momentum meaningful.
+        basis = basis * torch.where((basis * self.basis).sum(0) < 0, -1.0, 1.0)
+        overlap = basis.T @ self.basis
+        carried = overlap @ self.matrix() @ overlap.T
+        self.scale.copy_(carried if self.scale.dim() == 2 else carried.diagonal())
+        self.basis = basis.contiguous()

@@ -1,0 +1,95 @@
+"""The average gradient outer product (AGOP) G of the top logit, and its leading eigenvectors."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from gold_seg.core.classifier import Classifier, as_samples
+from gold_seg.core.state import Stateful
+
+AUTOGRAD_SAMPLES = 512
+
+
+class Agop(Stateful, ABC):
+    """G ← (1 − rate) G + rate · mean(g gᵀ) over the samples whose top softmax is at least `confidence`."""
+
+    def __init__(self, classifier: Classifier, rate: float, confidence: float) -> None:
+        self.classifier = classifier
+        self.rate = rate
+        self.confidence = confidence
+
+    @abstractmethod
+    def update(self, features: Tensor, logits: Tensor) -> None:
+        """Take in one batch. With no confident sample, G stays."""
+
+    @abstractmethod
+    def matrix(self) -> Tensor:
+        """G, (L, L)."""
+
+    def eigen(self, rank: int) -> tuple[Tensor, Tensor]:
+        """The largest eigenvalues (rank,), descending, and their eigenvectors (L, rank)."""
+        values, vectors = torch.linalg.eigh(self.matrix().double())
+        return values.flip(0)[:rank].clamp_min(0).float(), vectors.flip(1)[:, :rank].float()
+
+
+class LinearAgop(Agop):
+    """For a linear classifier g is a row of W, so G = Wᵀ diag(class weights) W, and only those weights are kept.
+
+    They start at `start`: 1 gives the paper's WᵀW.
+    """
+
+    stateful = ("class_weights",)
+
+    def __init__(self, classifier: Classifier, rate: float, confidence: float, start: float = 1.0) -> None:
+        super().__init__(classifier, rate, confidence)
+        self.class_weights = torch.full((classifier.classes,), start, device=classifier.layers[0].weight.device)  # type: ignore[arg-type]
+
+    @torch.no_grad()
+    def update(self, features: Tensor, logits: Tensor) -> None:
+        top, classes = as_samples(logits).float().softmax(1).max(1)
+        counts = torch.zeros_like(self.class_weights).index_add_(0, classes, (top >= self.confidence).float())
+        total = counts.sum()
+        # No branch on a tensor's value, so a GPU never waits for the host.
+        self.class_weights = self.class_weights.lerp(counts / total.clamp_min(1), self.rate * total.clamp_max(1))
+
+    def factor(self) -> Tensor:
+        """R, (C · taps, L), with G = RᵀR."""
+        return (self.classifier.rows().float() * self.class_weights.sqrt()[:, None, None]).flatten(0, 1)
+
+    def matrix(self) -> Tensor:
+        factor = self.factor()
+        return factor.T @ factor
+
+    def eigen(self, rank: int) -> tuple[Tensor, Tensor]:
+        factor = self.factor()
+        # Past the factor's own rank the eigenvalues are 0, and any orthonormal completion is an eigenbasis.
+        _, singular, directions = torch.linalg.svd(factor.double(), full_matrices=rank > len(factor))
+        values = torch.zeros(rank, device=factor.device)
+        values[: len(singular)] = singular[:rank].square()
+        return values, directions[:rank].T.float()
+
+
+class AutogradAgop(Agop):
+    """For any other classifier: gradients by autograd, on a sample of the confident features. G starts at 0."""
+
+    stateful = ("gram",)
+
+    def __init__(self, classifier: Classifier, rate: float, confidence: float) -> None:
+        super().__init__(classifier, rate, confidence)
+        device = next(classifier.module.parameters()).device
+        self.gram = torch.zeros(classifier.width, classifier.width, device=device)
+
+    def update(self, features: Tensor, logits: Tensor) -> None:
+        confident = as_samples(logits.detach()).softmax(1).amax(1) >= self.confidence
+        samples = as_samples(features.detach())[confident]
+        if not len(samples):
+            return
+        samples = samples[torch.randperm(len(samples))[:AUTOGRAD_SAMPLES]].requires_grad_()
+        with torch.enable_grad():
+            shaped = samples[:, :, None, None] if features.dim() == 4 else samples
+            (gradients,) = torch.autograd.grad(self.classifier(shaped).amax(1).sum(), samples)
+        self.gram = self.gram.lerp((gradients.T @ gradients).float() / len(samples), self.rate)
+
+    def matrix(self) -> Tensor:
+        return self.gram

@@ -1,0 +1,116 @@
+"""Which statistics a model's BatchNorm layers use.
+
+Hooks lend a layer other buffers for one call, and its own forward does the rest. So SyncBN and layers with a fused
+activation need no code of their own, and the model's buffers never change.
+"""
+
+from abc import ABC, abstractmethod
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
+
+from gold_seg.core.classifier import as_samples
+from gold_seg.core.state import Stateful
+
+NORM_LAYERS = (_BatchNorm, nn.LayerNorm, nn.GroupNorm, nn.modules.instancenorm._InstanceNorm)
+Moments = tuple[Tensor, Tensor]
+
+
+def norm_parameters(model: nn.Module) -> list[nn.Parameter]:
+    """The scale and shift of every normalisation layer."""
+    layers = [module for module in model.modules() if isinstance(module, NORM_LAYERS)]
+    return [parameter for layer in layers for parameter in layer.parameters(recurse=False)]
+
+
+def moments(maps: Tensor) -> Moments:
+    """Mean and variance by channel of (N, L, ...)."""
+    samples = as_samples(maps.detach()).float()
+    mean = samples.mean(0)
+    return mean, (samples - mean).square_().mean(0)
+
+
+class Statistics(Stateful, ABC):
+    """`current` holds, by layer name, the (mean, variance) that the frozen model would use in place of its own."""
+
+    stateful = ("current",)
+
+    def __init__(self, model: nn.Module) -> None:
+        self.layers = {
+            name: module
+            for name, module in model.named_modules()
+            if isinstance(module, _BatchNorm) and module.running_mean is not None
+        }
+        self.current: dict[str, Moments] = {}
+        #: The layers whose next call is on the stream's own batch, not on a view or for a teacher.
+        self.awaited: set[str] = set()
+        self._own: dict[str, tuple[dict[str, Tensor | None], float | None]] = {}
+        self._hooks = []
+        for name, layer in self.layers.items():
+            self._hooks.append(layer.register_forward_pre_hook(partial(self._before, name)))
+            self._hooks.append(layer.register_forward_hook(partial(self._after, name), always_call=True))
+
+    def expect_batch(self) -> None:
+        """The next forward pass is on a new batch of the stream."""
+        self.awaited = set(self.layers)
+
+    def remove(self) -> None:
+        for hook in self._hooks:
+            hook.remove()
+
+    @abstractmethod
+    def lend(self, name: str, layer: _BatchNorm, inputs: Tensor) -> Moments | None:
+        """The buffers for this call, or None for the layer's own."""
+
+    def _before(self, name: str, layer: _BatchNorm, arguments: tuple[Tensor, ...]) -> None:
+        own = dict(layer._buffers), layer.momentum
+        lent = self.lend(name, layer, arguments[0])
+        if lent is not None:
+            self._own[name] = own
+            layer._buffers.update(running_mean=lent[0], running_var=lent[1])
+            if name in self.awaited:
+                self.current[name] = lent
+        self.awaited.discard(name)
+
+    def _after(self, name: str, layer: _BatchNorm, *_: object) -> None:
+        if name in self._own:
+            buffers, layer.momentum = self._own.pop(name)
+            layer._buffers.update(buffers)
+            layer.training = False
+
+
+class BatchStatistics(Statistics):
+    """Each batch's own statistics, with gradients through them. A single value has none, and keeps the source's."""
+
+    def lend(self, name: str, layer: _BatchNorm, inputs: Tensor) -> Moments | None:
+        if inputs.numel() == inputs.shape[1]:
+            return None
+        mean, variance = source_moments(layer)
+        # In training mode with momentum 1, the layer writes this batch's statistics into the lent buffers.
+        layer.training, layer.momentum = True, 1.0
+        layer._buffers["num_batches_tracked"] = mean.new_zeros((), dtype=torch.long)
+        return mean.clone(), variance.clone()
+
+
+class BlendedStatistics(Statistics):
+    """A fixed `share` of each batch's statistics in the source's (Schneider et al., NeurIPS 2020)."""
+
+    def __init__(self, model: nn.Module, share: float) -> None:
+        super().__init__(model)
+        self.share = share
+
+    def lend(self, name: str, layer: _BatchNorm, inputs: Tensor) -> Moments | None:
+        if inputs.numel() == inputs.shape[1]:
+            return None
+        return blend(source_moments(layer), moments(inputs), self.share)
+
+
+def source_moments(layer: _BatchNorm) -> Moments:
+    assert layer.running_mean is not None and layer.running_var is not None
+    return layer.running_mean, layer.running_var
+
+
+def blend(first: Moments, second: Moments, share: float | Tensor) -> Moments:
+    mean, variance = (start.lerp(end.to(start.dtype), share) for start, end in zip(first, second, strict=True))
+    return mean, variance

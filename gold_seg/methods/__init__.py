@@ -1,0 +1,1 @@
+"""One file a method. `base` has what they share, and `registry` finds them by name."""

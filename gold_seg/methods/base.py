@@ -1,0 +1,203 @@
+"""What every method has in common. A method adds its settings, `setup` and `adapt`."""
+
+import logging
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from gold_seg.core.adapter import SubspaceAdapter
+from gold_seg.core.network import Network, Task
+from gold_seg.core.normalization import Statistics
+from gold_seg.core.source import Source, SourceImages, class_prototypes
+from gold_seg.core.state import Stateful, snapshot
+from gold_seg.core.teacher import substituted
+from gold_seg.errors import UserError
+
+logger = logging.getLogger(__name__)
+DEFINED: dict[str, type["Method"]] = {}
+
+
+@dataclass
+class NoSettings:
+    pass
+
+
+class Method(Stateful, ABC):
+    """Adapts `network` in place, until `remove`. Defining a subclass with a `name` registers it.
+
+    Whatever a subclass changes along the stream goes into `stateful`, and resetting and resuming follow from that.
+    Its random draws come from torch's CPU generator, which is the method's own during `setup` and `adapt`.
+    """
+
+    name: ClassVar[str]
+    Settings: ClassVar[type] = NoSettings
+    tasks: ClassVar[tuple[Task, ...]] = ("segmentation", "classification")
+    #: Where a task's defaults differ from those in `Settings`.
+    task_defaults: ClassVar[dict[Task, dict[str, Any]]] = {}
+    #: An episodic method adapts to each input, predicts it, and forgets it.
+    episodic: ClassVar[bool] = False
+    stateful = ("trained", "optimizer", "statistics", "random_state", "steps")
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            DEFINED[cls.name] = cls
+
+    def __init__(self, network: Network, settings: Any, source: Source | None = None, seed: int = 0) -> None:
+        self.network = network
+        self.settings = settings
+        self.source = source or Source()
+        #: The model's parameters that the method changes, and their source values, by name.
+        self.trained: dict[str, nn.Parameter] = {}
+        self.originals: dict[str, Tensor] = {}
+        self.optimizer: torch.optim.Optimizer | None = None
+        self.statistics: Statistics | None = None
+        self.adapter: SubspaceAdapter | None = None
+        #: What the last step has to tell the user, such as that a guard stepped in.
+        self.events: list[str] = []
+        self.steps = 0
+        self.random_state = torch.Generator().manual_seed(seed).get_state()
+        self._modes = {module: module.training for module in network.model.modules()}
+        self._gradients = {each: (each.requires_grad, each.grad) for each in network.model.parameters()}
+        network.model.eval().requires_grad_(False).zero_grad()
+        try:
+            with self._running():
+                self.setup()
+        except BaseException:
+            self.remove()
+            raise
+        self._start = self.state_dict()
+
+    def setup(self) -> None:  # noqa: B027
+        """Choose the statistics, the trained parameters and the optimiser."""
+
+    @abstractmethod
+    def adapt(self, images: Tensor) -> Tensor:
+        """Return logits, then update. The first forward pass must be on `images` themselves."""
+
+    def infer(self, images: Tensor) -> Tensor:
+        """The logits that `adapt` would return, with no update."""
+        with self.predicting_weights():
+            return self.network(images, self.adapter).logits
+
+    def predicting_weights(self) -> AbstractContextManager[None]:
+        """Puts in place the weights that predict, where they are not the trained ones: a teacher's, say."""
+        return nullcontext()
+
+    def signals(self) -> dict[str, Any]:
+        """Figures about the last step for the run's log: numbers, or lists of them."""
+        return {}
+
+    def step(self, images: Tensor) -> Tensor:
+        """Predict a batch, then adapt to it. It works under the caller's `no_grad` or `inference_mode`."""
+        self.events = []
+        with self._running():
+            if self.statistics:
+                self.statistics.expect_batch()
+            try:
+                logits = self.adapt(images.clone() if images.is_inference() else images.detach())
+            finally:
+                if self.statistics:
+                    self.statistics.awaited.clear()
+        self.steps += 1
+        return logits.detach()
+
+    def predict(self, images: Tensor) -> Tensor:
+        """Predict a batch and change nothing."""
+        random_state = self.random_state
+        with self._running(), torch.no_grad():
+            logits = self.infer(images.clone() if images.is_inference() else images)
+        self.random_state = random_state
+        return logits
+
+    def reset(self) -> None:
+        self.load_state_dict(self._start)
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        with torch.inference_mode(False):
+            super().load_state_dict(snapshot(state, self.network.device))
+
+    def remove(self) -> None:
+        """Give the model back as it was."""
+        if self.statistics:
+            self.statistics.remove()
+        for name, parameter in self.trained.items():
+            parameter.data.copy_(self.originals[name])
+        for parameter, (required, gradient) in self._gradients.items():
+            parameter.requires_grad, parameter.grad = required, gradient
+        for module, training in self._modes.items():
+            module.training = training
+
+    def frozen_weights(self) -> dict[str, Tensor]:
+        """A state dict for the unmodified model, with the current statistics and the adapter folded in."""
+        model, classifier = self.network.model, self.network.classifier
+        with self.predicting_weights():
+            weights = snapshot(model)
+        for name, (mean, variance) in (self.statistics.current if self.statistics else {}).items():
+            weights[f"{name}.running_mean"], weights[f"{name}.running_var"] = mean.clone(), variance.clone()
+        if self.adapter:
+            if not classifier.linear:
+                raise UserError("The adapter folds only into a linear classifier, and this model's is not linear.")
+            for name, module in model.named_modules():
+                if module in classifier.layers:
+                    weights[f"{name}.weight"] = self.adapter.fold(weights[f"{name}.weight"]).detach()
+        return weights
+
+    def trainable_share(self) -> float:
+        """The parameters that the method updates, its own included, in percent of the model's."""
+        groups = self.optimizer.param_groups if self.optimizer else []
+        updated = {each for group in groups for each in group["params"] if each.requires_grad}
+        total = sum(parameter.numel() for parameter in self._gradients)
+        return 100 * sum(parameter.numel() for parameter in updated | set(self.trained.values())) / total
+
+    def train(self, parameters: Iterable[nn.Parameter]) -> list[nn.Parameter]:
+        """For `setup`: declare the model's parameters that the method changes."""
+        chosen = set(parameters)
+        for name, parameter in self.network.model.named_parameters():
+            if parameter in chosen:
+                self.trained[name] = parameter.requires_grad_()
+                self.originals[name] = parameter.detach().clone()
+        return [parameter for parameter in self.trained.values() if parameter in chosen]
+
+    def descend(self, loss: Tensor) -> None:
+        """One step of the optimiser."""
+        assert self.optimizer is not None
+        loss.backward()
+        self.optimizer.step()
+        self.optimizer.zero_grad()
+
+    def source_weights(self) -> AbstractContextManager[None]:
+        """Puts the source weights in place, without gradients. The statistics stay the method's."""
+        return substituted(self.trained.values(), self.originals.values())
+
+    def source_images(self) -> SourceImages:
+        if self.source.images is None:
+            raise UserError(f"With these settings, the method '{self.name}' needs source images. Pass --source.")
+        return self.source.images
+
+    def prototypes(self) -> Tensor:
+        """(C, L): given, computed from source images, or else the classifier's rows."""
+        classifier = self.network.classifier
+        if self.source.prototypes is not None:
+            return self.source.prototypes.to(self.network.device)
+        if self.source.images is not None:
+            return class_prototypes(self.network, self.source.images.batches(200))
+        if not classifier.linear:
+            raise UserError(f"With a classifier that is not linear, the method '{self.name}' needs --prototypes.")
+        logger.warning("No source prototypes were given, so '%s' uses the classifier's rows instead.", self.name)
+        return classifier.rows().sum(1).float()
+
+    @contextmanager
+    def _running(self) -> Iterator[None]:
+        callers_state = torch.get_rng_state()
+        torch.set_rng_state(self.random_state)
+        try:
+            with torch.inference_mode(False), torch.enable_grad():
+                yield
+        finally:
+            self.random_state = torch.get_rng_state()
+            torch.set_rng_state(callers_state)

@@ -1,0 +1,55 @@
+"""Methods by name, or by the path of a file that defines one."""
+
+import importlib
+import pkgutil
+import runpy
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import gold_seg.methods
+from gold_seg.core.network import Network, Task
+from gold_seg.core.source import Source
+from gold_seg.errors import UserError, unknown_name
+from gold_seg.methods.base import DEFINED, Method
+from gold_seg.settings import build_settings
+
+
+def method_classes() -> dict[str, type[Method]]:
+    for module in pkgutil.iter_modules(gold_seg.methods.__path__):
+        importlib.import_module(f"gold_seg.methods.{module.name}")
+    return dict(sorted(DEFINED.items()))
+
+
+def find_method(name: str, task: Task) -> type[Method]:
+    known = method_classes()
+    if name.endswith(".py"):
+        kind = _method_in(Path(name))
+    elif name.lower() in known:
+        kind = known[name.lower()]
+    else:
+        raise unknown_name("method", name, known)
+    if task not in kind.tasks:
+        others = ", ".join(other for other, each in known.items() if task in each.tasks)
+        raise UserError(f"The method '{name}' does not do {task}. These do: {others}.")
+    return kind
+
+
+def method_settings(kind: type[Method], task: Task, values: Mapping[str, Any]) -> Any:
+    return build_settings(kind.Settings, {**kind.task_defaults.get(task, {}), **values}, "method")
+
+
+def build_method(name: str, network: Network, source: Source | None = None, seed: int = 0, **values: Any) -> Method:
+    kind = find_method(name, network.task)
+    return kind(network, method_settings(kind, network.task, values), source, seed)
+
+
+def _method_in(path: Path) -> type[Method]:
+    if not path.is_file():
+        raise UserError(f"The method file {path} does not exist.")
+    defined = runpy.run_path(str(path), run_name="user_method").values()
+    kinds = [each for each in defined if isinstance(each, type) and issubclass(each, Method)]
+    kinds = [each for each in kinds if each.__module__ == "user_method" and "name" in vars(each)]
+    if len(kinds) != 1:
+        raise UserError(f"{path} must define one subclass of gold_seg.Method with a name, and defines {len(kinds)}.")
+    return kinds[0]

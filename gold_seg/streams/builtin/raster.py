@@ -82,7 +82,7 @@ def _project(corners: np.ndarray, scale: int) -> Iterable[tuple[int, np.ndarray]
     u, v = WIDTH / 2 + x * zoom, HORIZON_ROW - y * zoom
     left, right, top, bottom = u.min(0), u.max(0), v.min(0), v.max(0)
     inside = (z.max(0) > NEAR) & (right > 0) & (left < WIDTH) & (bottom > 0) & (top < HEIGHT)
-    numbers = np.flatnonzero(inside & ((right - left) * (bottom - top) > 1.5))
+    numbers = np.flatnonzero(inside & ((right - left) * (bottom - top) > 2.5))
     outlines = (np.stack([u.T[numbers], v.T[numbers]], axis=-1) * scale - 0.5) * 2**SUBPIXEL_BITS
     return zip(numbers.tolist(), np.ascontiguousarray(outlines, np.int32), strict=True)
 

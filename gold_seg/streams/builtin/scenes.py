@@ -81,7 +81,7 @@ def _town_backdrop(random: Random) -> Mesh:
     for x in range(-300, 300, 16):
         tone = random.uniform(0.8, 1.15)
         tower = Paint("building", (150 * tone, 154 * tone, 164 * tone), 0.05)
-        width, height = random.uniform(14, 22), random.uniform(18, 70)
+        width, height = random.uniform(16, 22), random.uniform(18, 70)
         mesh.front(tower, (x, x + width), (0, height), 330)
         for y in range(6, int(height) - 3, 6) if abs(x) < 100 else ():
             band = Paint("building", tower.shaded(0.7).colour, glow=random.choice([(0, 0, 0), (90, 76, 50)]))

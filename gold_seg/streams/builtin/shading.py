@@ -40,15 +40,19 @@ def shade(
     switched_on = float(np.clip(max(3 * weather.night - 1.1, 0.5 * weather.overcast - 0.2), 0, 1))
     if weather.night > 0.4:
         light += _lamplight(x, y, z, view.depth, lamps) * min(1.0, (weather.night - 0.4) / 0.5)
-    image = _planes(view.colour) * relief * light
+    image = _planes(view.colour)
+    image *= relief
+    image *= light
     glow = _planes(view.glow) * switched_on
     image += glow
 
     sky, air = _sky(weather, daylight, travelled)
     clearness = np.exp(-view.depth * (1 / 900 + DENSEST_FOG * weather.fog**1.5 + DENSEST_RAIN * weather.rain))
-    image = (image - air * view.cover) * clearness + air * view.cover + sky * (1 - view.cover)
+    image *= clearness
+    image += air * (view.cover * (1 - clearness))
+    image[:, :HORIZON_ROW] += sky * (1 - view.cover[:HORIZON_ROW])
     if weather.rain > 0:
-        image = _wet(image, view, stains, min(1.0, 1.4 * weather.rain))
+        _wet_the_ground(image, view, stains, min(1.0, 1.4 * weather.rain))
         image += (air + 50 - image) * _streaks(weather.rain, random)
     if switched_on > 0:
         image += _bloom(glow * np.sqrt(clearness))
@@ -60,7 +64,7 @@ def shade(
 
 
 def _sky(weather: Weather, daylight: np.ndarray, travelled: float) -> tuple[np.ndarray, np.ndarray]:
-    """The sky, and the colour that distant things fade to."""
+    """The sky down to the horizon, and the colour that distant things fade to."""
     grey = daylight * _rgb(212, 215, 220)
     zenith, air = (_mix(_at_hour(hours, weather.night), grey, weather.overcast) for hours in (ZENITH, SKYLINE))
     height = np.maximum(RAY_Y[:HORIZON_ROW], 0)
@@ -69,30 +73,28 @@ def _sky(weather: Weather, daylight: np.ndarray, travelled: float) -> tuple[np.n
     cloud = daylight * _rgb(245, 245, 248) * (1 - 0.42 * weather.overcast)
     above = _mix(air, zenith, np.minimum(height * 3.2, 1) ** 0.7)
     above = _mix(above, cloud, (clouds * 0.6 - 0.15).clip(0, 0.9) * np.minimum(height * 8, 1))
-    sky = np.empty((3, HEIGHT, WIDTH), np.float32)
-    sky[:, :HORIZON_ROW], sky[:, HORIZON_ROW:] = _mix(above, air, min(1.0, 2 * weather.fog)), air
-    return sky, air
+    return _mix(above, air, min(1.0, 2 * weather.fog)) if weather.fog else above, air
 
 
 def _lamplight(x: np.ndarray, y: np.ndarray, z: np.ndarray, depth: np.ndarray, lamps: tuple[float, ...]) -> np.ndarray:
     """Pools of warm light under the street lamps, and the beam of our own headlights."""
     blocks = z / BLOCK
     apart = ((blocks - np.floor(blocks) - 0.5) * BLOCK) ** 2 + 0.6 * (y - 1.5) ** 2
-    pools = sum((1 + (apart + (x - lamp) ** 2) / 60) ** -2 for lamp in lamps)
-    beam = np.exp(-(((x - EYE_X) / (1 + 0.2 * depth)) ** 2) - y**2 - depth / 22)
+    pools = sum(1 / (1 + (apart + (x - lamp) ** 2) / 60) ** 2 for lamp in lamps)
+    beam = np.exp(-np.minimum(((x - EYE_X) / (1 + 0.2 * depth)) ** 2 + y**2 + depth / 22, 20))
     return pools * _rgb(0.72, 0.54, 0.27) + beam * _rgb(0.75, 0.74, 0.66)
 
 
-def _wet(image: np.ndarray, view: View, stains: np.ndarray, wetness: float) -> np.ndarray:
+def _wet_the_ground(image: np.ndarray, view: View, stains: np.ndarray, wetness: float) -> None:
     """Wet ground is darker, and mirrors what stands on it: most in puddles, and at a grazing angle."""
-    rows = np.arange(HEIGHT, dtype=np.float32)[:, None]
-    foot = np.maximum.accumulate(rows * (1 - view.ground), axis=0)
-    columns = np.tile(np.arange(WIDTH, dtype=np.float32), (HEIGHT, 1)) + stains
-    mirror = [cv2.remap(plane, columns, np.maximum(2 * foot - rows, 0), cv2.INTER_NEAREST) for plane in image]
-    reflection = np.stack([cv2.blur(plane, (3, 9)) for plane in mirror])
-    wet = view.ground * wetness
-    gloss = (0.3 + 0.16 * stains).clip(0.12, 0.6) * (1.25 + 2 * RAY_Y)
-    return _mix(image * (1 - 0.38 * wet), reflection, wet * gloss)
+    ground, stains = view.ground[HORIZON_ROW:], stains[HORIZON_ROW:]
+    rows = np.arange(HORIZON_ROW, HEIGHT, dtype=np.float32)[:, None]
+    foot = np.maximum.accumulate(rows * (1 - ground), axis=0).clip(HORIZON_ROW)
+    mirrored = np.arange(WIDTH, dtype=np.float32) + stains, 2 * foot - rows
+    gloss = ground * wetness * (0.3 + 0.16 * stains).clip(0.12, 0.6) * (1.25 + 2 * RAY_Y[HORIZON_ROW:])
+    for plane in image:
+        reflection = cv2.blur(cv2.remap(plane, *mirrored, cv2.INTER_NEAREST, borderMode=cv2.BORDER_REPLICATE), (3, 9))
+        plane[HORIZON_ROW:] = _mix(plane[HORIZON_ROW:] * (1 - 0.38 * wetness * ground), reflection, gloss)
 
 
 def _streaks(rain: float, random: np.random.Generator) -> np.ndarray:
@@ -108,13 +110,11 @@ def _streaks(rain: float, random: np.random.Generator) -> np.ndarray:
 
 def _bloom(glow: np.ndarray) -> np.ndarray:
     """The halo that a lens puts around bright lights."""
-    halos = []
-    for plane in glow:
-        small = cv2.resize(plane**3 / 255**2, (WIDTH // 4, HEIGHT // 4), interpolation=cv2.INTER_AREA)
-        halos.append(
-            cv2.resize(cv2.GaussianBlur(small, (0, 0), 1) * 0.6 + cv2.GaussianBlur(small, (0, 0), 4), (WIDTH, HEIGHT))
-        )
-    return np.stack(halos)
+    halo = np.empty_like(glow)
+    for plane, out in zip(glow, halo, strict=True):
+        small = cv2.resize(plane * plane * plane, (WIDTH // 4, HEIGHT // 4), interpolation=cv2.INTER_AREA) / 255**2
+        cv2.resize(cv2.GaussianBlur(small, (0, 0), 1) * 0.6 + cv2.GaussianBlur(small, (0, 0), 4), (WIDTH, HEIGHT), out)
+    return halo
 
 
 @cache
@@ -148,4 +148,6 @@ def _planes(image: np.ndarray) -> np.ndarray:
 
 
 def _mix(first: np.ndarray, second: np.ndarray, share: np.ndarray | float) -> np.ndarray:
-    return first + (second - first) * share
+    mixed = (second - first) * share
+    mixed += first
+    return mixed

@@ -50,6 +50,7 @@ _IGNORED_COLOURS = (
 
 CLASSES = tuple(entry.name for entry in _TABLE)
 PALETTE = tuple(entry.colour for entry in _TABLE)
+OTHER_COLOURS = tuple(entry.other_colours for entry in _TABLE)
 #: The class id of each tag. Other tags are ignored.
 TAGS: dict[Numbering, dict[int, int]] = {
     "old": {entry.old_tag: index for index, entry in enumerate(_TABLE)},

@@ -1,0 +1,86 @@
+"""mmengine configs, however an editor saved them."""
+
+import ast
+import codecs
+import contextlib
+import io
+import os
+import tokenize
+import traceback
+from pathlib import Path
+from typing import IO, Any
+from unittest import mock
+
+from mmengine.config import Config
+from mmengine.config import config as mmengine_config
+from mmengine.config.utils import MODULE2PACKAGE
+
+from gold_seg.errors import UserError
+
+SUFFIXES = (".py", ".json", ".yaml", ".yml")
+MAX_BYTES = 16 * 2**20
+
+
+def read_config_file(path: str | os.PathLike[str]) -> Config:
+    """Read a config and its `_base_` files. A Python config is a program, and reading it runs it."""
+    path = Path(path).expanduser()
+    if not path.exists():
+        raise UserError(f"The config {path} does not exist.")
+    if path.is_dir() or path.suffix not in SUFFIXES:
+        raise UserError(f"{path} is not a config: a config is a file whose name ends in {', '.join(SUFFIXES)}.")
+    try:
+        # mmengine opens each file of the chain as strict UTF-8 and has no option for it. It also looks for
+        # "mmseg::" bases by upstream's distribution name, whereas the import name finds the fork too.
+        with (
+            mock.patch.object(mmengine_config, "open", _open_decoded, create=True),
+            mock.patch.dict(MODULE2PACKAGE, mmseg="mmseg"),
+        ):
+            return Config.fromfile(str(path))
+    except UserError:
+        raise
+    except FileNotFoundError as error:
+        raise UserError(f"The config {path} needs a file that does not exist: {error.filename or error}") from error
+    except Exception as error:
+        lines = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.name == "<module>"]
+        place = f" (line {lines[0].lineno} of {lines[0].filename})" if lines else ""
+        raise UserError(f"The config {path} cannot be read{place}: {type(error).__name__}: {error}") from error
+
+
+def _open_decoded(file: str, mode: str = "r", **options: Any) -> IO[Any]:
+    if mode != "r":
+        return Path(file).open(mode, **options)
+    return io.StringIO(_read_text(Path(file)))
+
+
+def _read_text(path: Path) -> str:
+    if path.stat().st_size > MAX_BYTES:
+        raise UserError(f"{path} is not a config: it is larger than {MAX_BYTES >> 20} MB.")
+    data = path.read_bytes()
+    text = data.decode(_encoding(data), errors="replace").replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff")
+    meaning = text
+    if path.suffix == ".py":
+        try:
+            meaning = ast.unparse(ast.parse(text))
+        except (SyntaxError, ValueError) as error:
+            line = getattr(error, "lineno", None) or 1
+            raise UserError(f"The config {path} is not valid Python: {error.args[0]}, in line {line}.") from None
+    # An unknown code page does no harm in a comment. In a value, a guess could name the wrong file or class.
+    if "\ufffd" in meaning:
+        line = text[: text.index("\ufffd")].count("\n") + 1
+        raise UserError(f"The config {path} is not UTF-8, from line {line} on. Save it as UTF-8.")
+    return text
+
+
+def _encoding(data: bytes) -> str:
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if b"\0" in data[:2]:
+        return "utf-16-le" if data[0] else "utf-16-be"
+    try:
+        data.decode("utf-8")
+    except UnicodeDecodeError:
+        with contextlib.suppress(SyntaxError):
+            return tokenize.detect_encoding(io.BytesIO(data).readline)[0]
+    return "utf-8"

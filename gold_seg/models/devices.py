@@ -1,0 +1,26 @@
+"""The device that a user names."""
+
+import torch
+
+from gold_seg.errors import UserError
+
+
+def resolve_device(name: str | torch.device = "auto") -> torch.device:
+    """`auto` is the first CUDA GPU where there is one, and otherwise the CPU."""
+    text = str(name).strip().lower()
+    if text == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        device = torch.device(text)
+        backend = torch.get_device_module(device)
+    except RuntimeError:
+        raise UserError(f"Unknown --device '{name}'. Use auto, cpu, cuda, cuda:N or mps.") from None
+    if device.type == "cpu":
+        return torch.device("cpu")
+    if not backend.is_available():
+        cpu_build = device.type == "cuda" and not torch.backends.cuda.is_built()
+        cause = " (it was built without CUDA)" if cpu_build else ""
+        raise UserError(f"--device {name}: PyTorch finds no {device.type.upper()} GPU here{cause}. Use --device cpu.")
+    if (device.index or 0) >= (count := backend.device_count()):
+        raise UserError(f"--device {name}: the GPUs of this machine are numbered from 0 to {count - 1}.")
+    return device

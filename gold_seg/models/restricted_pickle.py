@@ -1,0 +1,107 @@
+"""`torch.load(weights_only=True)` for files that hold a training run's bookkeeping beside the weights.
+
+Allowing the real classes would be unsafe: mmengine's `HistoryBuffer` is pickled through `getattr`, and NumPy
+can build arrays of raw pointers. So their names resolve to the stand-ins here, which only keep data.
+"""
+
+import warnings
+from collections import OrderedDict
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+
+class _Dropped:
+    """Takes any arguments and state, and becomes None."""
+
+    def __init__(self, *arguments: Any) -> None:
+        pass
+
+    def __setstate__(self, state: Any) -> None:
+        pass
+
+
+class _Dictionary:
+    def __new__(cls, *arguments: Any) -> Any:
+        # The restricted unpickler fills no other kind of mapping that also takes attributes.
+        return OrderedDict(*(argument for argument in arguments if isinstance(argument, dict)))
+
+
+class _DType:
+    def __init__(self, code: str, *flags: bool) -> None:
+        self.code = code
+
+    def __setstate__(self, state: tuple) -> None:
+        self.code = state[1] + self.code  # the byte order
+
+
+class _Array:
+    """Becomes nested lists."""
+
+    def __init__(self, *arguments: Any) -> None:
+        self.values = None
+
+    def __setstate__(self, state: tuple) -> None:
+        _, shape, dtype, fortran, data = state
+        self.values = data if isinstance(data, list) else _numbers(dtype, data, shape, fortran)
+
+
+def _numbers(dtype: _DType, data: bytes, shape: tuple[int, ...] = (), fortran: bool = False) -> Any:
+    try:
+        return np.frombuffer(data, dtype.code).reshape(shape, order="F" if fortran else "C").tolist()
+    except (TypeError, ValueError):
+        return None
+
+
+def _empty_bytes() -> bytes:
+    return b""
+
+
+_STAND_INS = {
+    _Dropped: (
+        "mmengine.logging.history_buffer.HistoryBuffer",
+        "mmengine.config.config.Config",
+        "argparse.Namespace",
+        "numpy.ndarray",
+        "torch.torch_version.TorchVersion",
+        *(f"builtins.{name}" for name in ("getattr", "dict", "list", "int", "float", "range", "slice")),
+        *(f"datetime.{name}" for name in ("datetime", "date", "timedelta", "timezone")),
+        *(f"pathlib{module}.{name}Path" for module in ("", "._local") for name in ("Posix", "Windows")),
+    ),
+    _Dictionary: ("mmengine.config.config.ConfigDict", "mmcv.utils.config.ConfigDict", "collections.defaultdict"),
+    _DType: ("numpy.dtype",),
+    _Array: ("numpy.core.multiarray._reconstruct", "numpy._core.multiarray._reconstruct"),
+    _numbers: ("numpy.core.multiarray.scalar", "numpy._core.multiarray.scalar"),
+    _empty_bytes: ("builtins.bytes",),
+}
+
+
+def load_restricted(path: Path) -> Any:
+    """The file's content, on the CPU. Raises `pickle.UnpicklingError` where it names any other class or function."""
+    # Whatever else the process has allowed would compete with the stand-ins for their names.
+    allowed = torch.serialization.get_safe_globals()
+    torch.serialization.clear_safe_globals()
+    try:
+        torch.serialization.add_safe_globals([(kind, name) for kind, names in _STAND_INS.items() for name in names])
+        with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
+            return torch.load(file, map_location="cpu", weights_only=True)
+    finally:
+        torch.serialization.clear_safe_globals()
+        torch.serialization.add_safe_globals(allowed)
+
+
+def plain(value: Any) -> Any:
+    """`value` with built-in containers in the place of stand-ins and arrays."""
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        items = [plain(item) for item in value]
+        return items if isinstance(value, list) else tuple(items)
+    if isinstance(value, _Array):
+        return plain(value.values)
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return None if isinstance(value, _Dropped | _DType) else value

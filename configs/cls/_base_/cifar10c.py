@@ -1,0 +1,4 @@
+task = "classification"
+model = "robustbench:Standard"
+data = dict(benchmark="cifar10c")
+batch_size = 200

@@ -1,0 +1,3 @@
+_base_ = ["_base_/cifar100c.py"]
+
+method = dict(name="gold-paper")

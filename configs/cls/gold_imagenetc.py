@@ -1,0 +1,3 @@
+_base_ = ["_base_/imagenetc.py"]
+
+method = dict(name="gold")

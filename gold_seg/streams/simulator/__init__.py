@@ -1,0 +1,1 @@
+"""Drives in the CARLA simulator, live or recorded."""

@@ -1,0 +1,1 @@
+"""Fetching benchmarks and their models into the data folder."""

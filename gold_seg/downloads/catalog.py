@@ -1,0 +1,128 @@
+"""What can be downloaded, from where, and how to know that it is whole. docs/download.md has the sources."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+from rich.filesize import decimal
+
+from gold_seg.errors import unknown_name
+from gold_seg.streams.carlatta import SEQUENCES
+
+
+@dataclass(frozen=True)
+class Remote:
+    """One file on a host."""
+
+    #: Its name while it waits in `downloads/`.
+    name: str
+    url: str
+    #: Where it goes below the data root: the file itself, or the folders to take from an archive.
+    places: tuple[str, ...]
+    #: For an archive: the least number of files by pattern in each of those folders.
+    contents: Mapping[str, int] = field(default_factory=dict)
+    size: int | None = None
+    #: "algorithm:digits", with all of the digest or its start.
+    checksum: str | None = None
+
+
+def _drive(file_id: str) -> str:
+    return f"https://drive.google.com/uc?id={file_id}"
+
+
+def _zenodo(record: int, name: str) -> str:
+    return f"https://zenodo.org/records/{record}/files/{name}?download=1"
+
+
+def _carlatta(sequence: str, file_id: str) -> Remote:
+    drives, frames = SEQUENCES[sequence]
+    top = drives[0].split("/")[0]
+    contents = {f"Town*/*/*/{kind}/Town*.png": frames for kind in ("camera", "segmentation")}
+    return Remote(f"{top}.zip", _drive(file_id), (f"carlatta/{top}",), contents)
+
+
+def _cifar(name: str, record: int, size: int, md5: str) -> Remote:
+    arrays = ["labels", *(corruption for *_, group in _IMAGENET_C.values() for corruption in group.split())]
+    contents = {f"{array}.npy": 1 for array in arrays}
+    return Remote(f"{name}.tar", _zenodo(record, f"{name}.tar"), (name,), contents, size, f"md5:{md5}")
+
+
+def _imagenet(name: str, size: int, md5: str, corruptions: str) -> Remote:
+    places = tuple(f"ImageNet-C/{corruption}" for corruption in corruptions.split())
+    return Remote(name, _zenodo(2235448, name), places, {"5/*/*.JPEG": 50_000}, size, f"md5:{md5}")
+
+
+def _model(name: str, url: str, checksum: str | None = None) -> Remote:
+    return Remote(name, url, (f"models/{name}",), checksum=checksum)
+
+
+_SEQUENCE_IDS = {
+    "day2night": "1R3br738UCPGryhWhJE-Uy4sCJW3FaVTr",
+    "clear2fog": "1LeNF9PpdJ7lbpsvNwGy9xpC-AYlPiwMI",
+    "clear2rain": "1TJfQ4CjIOJtrOpUCQ7VyqKBVYQndGNa_",
+    "dynamic": "1jb1qJMhOSJ48XUQ7eRqT7agnDK9OBwox",
+    "dynamic-slow": "1RTciKaw2LhlQ4ecKMlarSKyOzsDgaurT",
+    "highway": "1Q_3iOuDK4t-W3lvsHwRddDqHTE8GEAIj",
+    "source": "19HUmZkL5wo4gY7w5cfztgNVga_uNSVUp",
+    "highway-source": "1lZlxwBVBSBAguONX9K6gI2NlWqAxECvB",
+}
+_CHECKPOINTS = Remote(
+    "ckpt.zip",
+    _drive("1PoeW-GnFr374j-J76H8udblSwrae74LQ"),
+    ("carlatta/ckpt/clear", "carlatta/ckpt/clear_highway"),
+    {"ckpt_seg.pth": 1},
+)
+_IMAGENET_C = {
+    "noise.tar": (22565673785, "e80562d7f6c3f8834afb1ecf27252745", "gaussian_noise shot_noise impulse_noise"),
+    "blur.tar": (7112704951, "2d8e81fdd8e07fef67b9334fa635e45c", "defocus_blur glass_blur motion_blur zoom_blur"),
+    "weather.tar": (12797438995, "33ffea4db4d93fe4a428c40a6ce0c25d", "snow frost fog brightness"),
+    "digital.tar": (
+        7757510705,
+        "89157860d7b10d5797849337ca2e5c03",
+        "contrast elastic_transform pixelate jpeg_compression",
+    ),
+}
+_IMAGENET_IDS = Remote(
+    "imagenet_test_image_ids.txt",
+    "https://raw.githubusercontent.com/RobustBench/robustbench/5be8f6a0e71f2eba92ee61d7126c081ff10ea45c"
+    "/robustbench/helper_files/imagenet_test_image_ids.txt",
+    ("ImageNet-C/imagenet_test_image_ids.txt",),
+    size=194999,
+    checksum="sha256:d4121626d07722a0126c35b1563042e46a546f1a05ce705f2cdc635896d58574",
+)
+_STANDARD = _model("Standard.pt", _drive("1t98aEuzeTL8P7Kpd5DIrCoCL21BNZUhC"))
+_AUGMIX = _model("Hendrycks2020AugMix_ResNeXt.pt", _drive("1ocnHbvDdOBLvgNr6K7vEYL08hUdkD1Rv"))
+# torchvision names a file after the start of its SHA-256.
+_RESNET50 = _model(
+    "resnet50-0676ba61.pth", "https://download.pytorch.org/models/resnet50-0676ba61.pth", "sha256:0676ba61"
+)
+
+#: Small files come first, so that their failure shows early.
+CATALOG: dict[str, tuple[Remote, ...]] = {
+    **{f"carlatta-{name}": (_CHECKPOINTS, _carlatta(name, file_id)) for name, file_id in _SEQUENCE_IDS.items()},
+    "carlatta-checkpoints": (_CHECKPOINTS,),
+    "cifar10c": (_STANDARD, _cifar("CIFAR-10-C", 2535967, 2918471680, "56bf5dcef84df0e2308c6dcbcbbd8499")),
+    "cifar100c": (_AUGMIX, _cifar("CIFAR-100-C", 3555552, 2918473216, "11f0ed0f1191edbf9fa23466ae6021d3")),
+    "imagenetc": (_IMAGENET_IDS, _RESNET50, *(_imagenet(name, *facts) for name, facts in _IMAGENET_C.items())),
+    "cifar10-standard": (_STANDARD,),
+    "cifar100-augmix": (_AUGMIX,),
+    "imagenet-resnet50": (_RESNET50,),
+}
+
+
+def remotes_for(names: Iterable[str]) -> list[Remote]:
+    """The files of `names`, each once."""
+    remotes: dict[str, Remote] = {}
+    for name in names:
+        if name not in CATALOG:
+            raise unknown_name("download", name, CATALOG)
+        remotes |= {remote.name: remote for remote in CATALOG[name]}
+    return list(remotes.values())
+
+
+def describe(names: Iterable[str]) -> str:
+    """A line per name with its files, and their sizes where known."""
+    lines = []
+    for name in names:
+        files = [file.name + (f" ({decimal(file.size)})" if file.size else "") for file in remotes_for([name])]
+        lines.append(f"{name:<25}{', '.join(files)}")
+    return "\n".join(lines)

@@ -1,0 +1,90 @@
+"""Bring one file from its host, and check that it is the file."""
+
+import hashlib
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+
+import gdown
+from rich.filesize import decimal
+
+from gold_seg.downloads.catalog import Remote
+from gold_seg.errors import UserError
+
+#: Told the bytes done so far and, where known, the total.
+Report = Callable[[int, int | None], None]
+
+TIMEOUT = 60
+RETRIES = 2
+_ZIP, _PICKLE = b"PK\x03\x04", b"\x80"
+
+
+def fetch(remote: Remote, path: Path, report: Report) -> None:
+    """Download to `path`. The bytes wait in a `.part` file beside it until all have come."""
+    reached = 0
+
+    def watch(done: int, total: int | None) -> None:
+        nonlocal reached
+        if not reached and total:
+            require_space(path.parent, total - done, remote.name)
+        reached = max(reached, done)
+        report(done, total)
+
+    while True:
+        before = reached
+        try:
+            gdown.download(
+                remote.url,
+                str(path),
+                quiet=True,
+                use_cookies=False,
+                resume=True,
+                progress=watch,
+                timeout=TIMEOUT,
+                retries=RETRIES,
+            )
+            return
+        except gdown.FileURLRetrievalError as error:
+            answer = " ".join(str(error).split("You may still")[0].removeprefix("Failed to retrieve file url:").split())
+            raise UserError(
+                f'Google Drive sent a page in place of {remote.name}: "{answer}" Try again later, or fetch '
+                f"{remote.url} in a browser, save it as {path} and repeat this command."
+            ) from None
+        except (gdown.DownloadError, OSError) as error:
+            # A transfer of hours may be cut any number of times. Give up only once it stops advancing.
+            if reached == before:
+                kept = [part for part in path.parent.glob(f"{path.name}*.part") if part.stat().st_size]
+                advice = f" Repeat the command to resume, or delete {kept[0]} to start again." if kept else ""
+                cause = " ".join(str(error).split()).rstrip(".")
+                raise UserError(f"Could not download {remote.name} from {remote.url}: {cause}.{advice}") from None
+
+
+def find_fault(remote: Remote, path: Path, report: Report) -> str | None:
+    """Why `path` is not the file that `remote` describes, or None."""
+    size = path.stat().st_size
+    with path.open("rb") as file:
+        head = file.read(512)
+        if head.removeprefix(b"\xef\xbb\xbf").lstrip().startswith(b"<"):
+            return "it is a web page"
+        if remote.size is not None and size != remote.size:
+            return f"it has {size:,} bytes, not {remote.size:,}"
+        if remote.checksum is not None:
+            algorithm, expected = remote.checksum.split(":")
+            digest = hashlib.new(algorithm, head, usedforsecurity=False)
+            while block := file.read(1 << 22):
+                digest.update(block)
+                report(file.tell(), size)
+            if not digest.hexdigest().startswith(expected):
+                return f"its {algorithm} is {digest.hexdigest()}, not {expected}"
+    if path.suffix in (".pt", ".pth") and not head.startswith((_ZIP, _PICKLE)):
+        return "it is not a PyTorch checkpoint"
+    return None
+
+
+def require_space(folder: Path, needed: int, name: str) -> None:
+    free = shutil.disk_usage(folder).free
+    if needed > free:
+        raise UserError(
+            f"{name} needs {decimal(needed)} more in {folder}, which has {decimal(free)} free. "
+            "Make room, or name another --data-root."
+        )

@@ -1,0 +1,130 @@
+"""Put downloads in their places. A place is filled by one rename, so it is either whole or absent."""
+
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+from rich.console import Console
+from rich.filesize import decimal
+from rich.progress import BarColumn, DownloadColumn, Progress, TimeRemainingColumn, TransferSpeedColumn
+
+from gold_seg.downloads.catalog import Remote, remotes_for
+from gold_seg.downloads.fetch import Report, fetch, find_fault, require_space
+from gold_seg.downloads.unpack import DamagedArchive, unpack
+from gold_seg.errors import UserError
+from gold_seg.streams.simulator.recording import MANIFEST
+
+
+def download(names: Iterable[str], root: Path) -> None:
+    """Fetch what is missing of `names` into `root`. One file's failure does not hold up the others."""
+    remotes = remotes_for(names)
+    waiting = root / "downloads"
+    waiting.mkdir(parents=True, exist_ok=True)
+    failures = []
+    try:
+        with FileLock(waiting / ".lock", timeout=0):
+            for remote in remotes:
+                try:
+                    _install(remote, root, waiting / remote.name)
+                except UserError as error:
+                    failures.append(str(error))
+    except Timeout:
+        raise UserError(f"Another gold-seg download is writing to {root}. Wait until it ends.") from None
+    if failures:
+        raise UserError(" ".join(failures))
+
+
+def _install(remote: Remote, root: Path, file: Path) -> None:
+    missing = [root / place for place in remote.places if not _is_present(remote, root / place)]
+    if not missing:
+        print(f"{remote.name}: already in {root}")
+        return
+    if not file.exists():
+        print(f"{remote.name}: {decimal(remote.size) + ' ' if remote.size else ''}from {remote.url}", flush=True)
+        with _progress("Downloading") as report:
+            fetch(remote, file, report)
+    size = file.stat().st_size
+    with _progress("Checking") as report:
+        fault = find_fault(remote, file, report)
+    if fault is None:
+        try:
+            _place(remote, file, missing)
+        except DamagedArchive as error:
+            fault = f"it is a damaged archive ({error})"
+    file.unlink(missing_ok=True)
+    if fault is not None:
+        raise UserError(f"{file}, from {remote.url}, was discarded: {fault}. Repeat the command to fetch it again.")
+    print(f"{remote.name}: {decimal(size)}, now in {', '.join(map(str, missing))}")
+
+
+def _is_present(remote: Remote, place: Path) -> bool:
+    """Whether `place` is whole. What is there and not whole is the user's, and is never replaced."""
+    if not place.exists() or (remote.contents and place.is_dir() and not any(place.iterdir())):
+        return False
+    fault = _shortfall(remote, place) if remote.contents else find_fault(remote, place, lambda *_: None)
+    if any(place.glob(f"Town*/*/*/{MANIFEST}")):
+        fault = "it holds a drive from gold-seg record, not the benchmark's"
+    if fault is not None:
+        raise UserError(f"{place} is in the way: {fault}. Move or delete it, and repeat the command.")
+    return True
+
+
+def _shortfall(remote: Remote, folder: Path) -> str | None:
+    for pattern, expected in remote.contents.items():
+        found = sum(1 for _ in folder.glob(pattern))
+        if found < expected:
+            return f"it has {found:,} of {expected:,} files {pattern}"
+    return None
+
+
+def _place(remote: Remote, file: Path, places: list[Path]) -> None:
+    # Beside the destination, which a link may have put on another disk: a rename cannot cross disks.
+    staging = places[0].resolve().with_name(f".{remote.name}.unpacking")
+    shutil.rmtree(staging, ignore_errors=True)
+    staging.mkdir(parents=True)
+    try:
+        if remote.contents:
+            require_space(staging.parent, file.stat().st_size, f"Unpacking {remote.name}")
+            with _progress("Unpacking") as report:
+                unpack(file, staging, report)
+            sources = [_find_folder(remote, file, staging, place.name) for place in places]
+        else:
+            sources = [Path(shutil.move(file, staging))]
+        for source, place in zip(sources, map(Path.resolve, places), strict=True):
+            if place.is_dir():
+                place.rmdir()
+            source.rename(place)
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+
+
+def _find_folder(remote: Remote, archive: Path, unpacked: Path, name: str) -> Path:
+    """CarlaTTA's archives are not documented inside, so allow for a folder more or less around the data."""
+    pattern = name if len(remote.places) > 1 else "*"
+    candidates = [unpacked] if pattern == "*" else []
+    candidates += [path for depth in range(3) for path in sorted(unpacked.glob("*/" * depth + pattern))]
+    for folder in candidates:
+        if folder.is_dir() and _shortfall(remote, folder) is None:
+            return folder
+    wanted = ", ".join(f"{count:,} × {files}" for files, count in remote.contents.items())
+    raise UserError(f"{archive} has no folder {name} with {wanted}. The archive is kept for you to look into.")
+
+
+@contextmanager
+def _progress(action: str) -> Iterator[Report]:
+    console = Console(stderr=True)
+    columns = (action, BarColumn(), DownloadColumn(), TransferSpeedColumn(), TimeRemainingColumn())
+    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as progress:
+        task = progress.add_task(action, total=None)
+        tenths = 0
+
+        def report(done: int, total: int | None) -> None:
+            nonlocal tenths
+            progress.update(task, completed=done, total=total)
+            if not console.is_terminal and total and 10 * done // total > tenths:  # a log file gets ten lines
+                tenths = 10 * done // total
+                console.print(f"  {action}: {decimal(done)} of {decimal(total)}")
+
+        yield report

@@ -132,24 +132,28 @@ def _parse_json(text: str) -> Any:
 
 
 def _read_pickle(path: Path, trust: bool) -> Any:
-    try:
-        if trust:
-            with path.open("rb") as file:
-                return torch.load(file, map_location="cpu", weights_only=False)
-        return load_restricted(path)
-    except (ImportError, AttributeError) as error:
-        raise UserError(f"The checkpoint {path} needs code that is not installed here: {error}.") from error
-    except MemoryError:
-        raise
-    except Exception as error:
-        if trust or not isinstance(error, pickle.UnpicklingError):
-            raise UserError(f"The checkpoint {path} {_DAMAGED}.") from error
-        name = re.search(r"GLOBAL (\S+)", str(error))
-        cause = f"holds a Python object ({name[1]})" if name else "is damaged, or is pickled in a form"
-        raise UserError(
-            f"The checkpoint {path} {cause} that only unrestricted pickle reads, which can run any code. "
-            "If you trust its source, pass --trust-checkpoint (in Python, trust_checkpoint=True)."
-        ) from error
+    with path.open("rb") as file:
+        try:
+            return torch.load(file, map_location="cpu", weights_only=False) if trust else load_restricted(file)
+        except MemoryError:
+            raise
+        except Exception as error:
+            # PyTorch's older format can end inside a class's name, which then looks like an unknown class.
+            ended = not file.read(1) and not zipfile.is_zipfile(path)
+            raise UserError(f"The checkpoint {path} {_DAMAGED if ended else _pickle_fault(error, trust)}.") from error
+
+
+def _pickle_fault(error: Exception, trust: bool) -> str:
+    if trust and isinstance(error, ImportError | AttributeError):
+        return f"needs code that is not installed here: {error}"
+    if trust or not isinstance(error, pickle.UnpicklingError):
+        return _DAMAGED
+    name = re.search(r"GLOBAL (\S+)", str(error))
+    cause = f"holds a Python object ({name[1]})" if name else "is damaged, or is pickled in a form"
+    return (
+        f"{cause} that only unrestricted pickle reads, which can run any code. "
+        "If you trust its source, pass --trust-checkpoint (in Python, trust_checkpoint=True)"
+    )
 
 
 def _find_weights(content: Any) -> dict[str, Tensor]:

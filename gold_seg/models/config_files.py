@@ -38,6 +38,8 @@ def read_config_file(path: str | os.PathLike[str]) -> Config:
             return Config.fromfile(str(path))
     except UserError:
         raise
+    except RecursionError:
+        raise UserError(f"The config {path} cannot be read: its _base_ files include each other.") from None
     except FileNotFoundError as error:
         raise UserError(f"The config {path} needs a file that does not exist: {error.filename or error}") from error
     except Exception as error:

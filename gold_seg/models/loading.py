@@ -5,6 +5,7 @@ import contextlib
 import copy
 import importlib
 import io
+import logging
 import os
 import warnings
 from collections.abc import Iterator, Mapping
@@ -37,6 +38,8 @@ def import_mmseg() -> None:
         from mmengine.registry import init_default_scope
 
         init_default_scope("mmseg")
+    # Advice for whoever designs a model, which frames of almost any size set off.
+    warnings.filterwarnings("ignore", "When align_corners=True", module="mmseg")
 
 
 def load_model(
@@ -55,11 +58,7 @@ def load_model(
     source = f"The config {cfg.filename}" if cfg.filename else "The config"
     if not isinstance(cfg.get("model"), Mapping) or "type" not in cfg.model:
         raise UserError(f"{source} has no `model = dict(type=...)`, so it describes no mmseg model.")
-    if "img_norm_cfg" in cfg and "data_preprocessor" not in cfg.model:
-        raise UserError(
-            f"{source} is written for mmseg 0.x: it normalises frames with img_norm_cfg, where mmseg 1.x needs "
-            "model.data_preprocessor. Use the model's 1.x config. The checkpoint can stay."
-        )
+    cfg.model.data_preprocessor = _data_preprocessor(cfg, source)
     saved = None if checkpoint is None else read_checkpoint(checkpoint, trust=trust_checkpoint)
 
     import_mmseg()
@@ -82,6 +81,19 @@ def _installation_advice(error: Exception) -> str:
         "with upstream's. Run `pip uninstall mmsegmentation mmcv mmcv-lite mmcv-full mmengine`, and then "
         "`pip install --force-reinstall --no-deps onedl-mmsegmentation onedl-mmcv onedl-mmengine`."
     )
+
+
+def _data_preprocessor(cfg: Config, source: str) -> dict[str, Any]:
+    # mmengine's Runner takes it from either place.
+    if preprocessor := cfg.model.get("data_preprocessor") or cfg.get("data_preprocessor"):
+        return preprocessor
+    if "img_norm_cfg" in cfg:
+        raise UserError(
+            f"{source} is written for mmseg 0.x: it normalises frames with img_norm_cfg, where mmseg 1.x needs "
+            "model.data_preprocessor. Use the model's 1.x config. The checkpoint can stay."
+        )
+    logging.getLogger(__name__).warning("%s has no data_preprocessor, so the model gets BGR in 0..255.", source)
+    return dict(type="SegDataPreProcessor")
 
 
 def _build(cfg: Config, source: str) -> Any:

@@ -7,8 +7,7 @@ can build arrays of raw pointers. So their names resolve to the stand-ins here, 
 import warnings
 from collections import OrderedDict
 from collections.abc import Mapping
-from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import torch
@@ -79,14 +78,14 @@ _STAND_INS = {
 }
 
 
-def load_restricted(path: Path) -> Any:
+def load_restricted(file: IO[bytes]) -> Any:
     """The file's content, on the CPU. Raises `pickle.UnpicklingError` where it names any other class or function."""
     # Whatever else the process has allowed would compete with the stand-ins for their names.
     allowed = torch.serialization.get_safe_globals()
     torch.serialization.clear_safe_globals()
     try:
         torch.serialization.add_safe_globals([(kind, name) for kind, names in _STAND_INS.items() for name in names])
-        with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
+        with warnings.catch_warnings(action="ignore"):
             return torch.load(file, map_location="cpu", weights_only=True)
     finally:
         torch.serialization.clear_safe_globals()

@@ -1,15 +1,16 @@
 """From a config's `data` to the stream of frames that it names."""
 
+import contextlib
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from gold_seg.errors import UserError
 from gold_seg.settings import require_range
 from gold_seg.streams import carlatta
-from gold_seg.streams.base import Stream
+from gold_seg.streams.base import Sample, Stream, Unreadable
 from gold_seg.streams.carla_tags import CLASSES
 from gold_seg.streams.folder import open_folder
 from gold_seg.streams.images import is_image_name
@@ -40,6 +41,25 @@ class DriveSettings:
             # An unset shell variable would otherwise mean the current folder.
             if getattr(self, name) == "":
                 raise UserError(f"The setting data.{name} is empty.")
+
+
+class _Unscored(Stream):
+    """The simulator's frames for a model whose classes are not those of its labels."""
+
+    def __init__(self, stream: Stream) -> None:
+        self._stream, self.length, self.rate = stream, stream.length, stream.rate
+        self.notice = f"{stream.notice} The model lacks CarlaTTA's {len(CLASSES)} classes, so it is not scored.".strip()
+
+    def read(self, start: int = 0) -> Generator[Sample | Unreadable, None, None]:
+        with contextlib.closing(self._stream.read(start)) as items:
+            for item in items:
+                yield replace(item, label=None) if isinstance(item, Sample) else item
+
+    def describe(self) -> dict[str, Any]:
+        return self._stream.describe()
+
+    def fingerprint(self) -> str:
+        return self._stream.fingerprint()
 
 
 def uses_builtin(settings: DriveSettings) -> bool:
@@ -77,7 +97,8 @@ def _open_input(settings: DriveSettings, palette: Sequence[Sequence[int]]) -> St
     if simulator:
         from gold_seg.streams.simulator.live import LiveCarla
 
-        return LiveCarla(name, settings.sequence, settings.frames)
+        stream = LiveCarla(name, settings.sequence, settings.frames)
+        return stream if len(palette) == len(CLASSES) else _Unscored(stream)
     if camera:
         from gold_seg.streams.camera import CameraStream
 

@@ -59,24 +59,30 @@ class FileStream(Stream):
                 self._labels.check_header(position, frame, size)
         if len(faults) == len(self.frames):
             raise UserError(f"No frame in {self.frames[0].parent} is readable. {faults[0]}")
+        if self._labels:
+            next(self.read())  # labels that are all on their side pass the check of headers
 
 
 def open_folder(
     source: Path, label_folder: Path | None, palette: Sequence[Sequence[int]], label_format: LabelFormat = "auto"
 ) -> FileStream:
     """The images in the folder `source`, or that one image."""
-    folder, frames = (source, list_frames(source)) if source.is_dir() else (source.parent, [source])
+    if label_folder is not None and label_folder.resolve() == source.resolve():
+        raise UserError(f"--input and --labels are both {source}. Frames and labels need a folder each.")
+    folder, frames = (source, list_frames(source, label_folder)) if source.is_dir() else (source.parent, [source])
     description = {"kind": "folder", "input": str(source)}
     if label_folder is None:
         return FileStream(frames, None, description)
-    if label_folder.resolve() == source.resolve():
-        raise UserError(f"--input and --labels are both {source}. Frames and labels need a folder each.")
     labels = LabelReader(match_labels(frames, folder, label_folder), palette, label_format)
     return FileStream(frames, labels, description | {"labels": str(label_folder)})
 
 
-def list_frames(folder: Path) -> list[Path]:
+def list_frames(folder: Path, label_folder: Path | None = None) -> list[Path]:
+    """The images in `folder`, except those of a `label_folder` inside it."""
     frames = list_images(folder)
+    if label_folder is not None and label_folder.resolve().is_relative_to(folder.resolve()):
+        inside = folder / label_folder.resolve().relative_to(folder.resolve())
+        frames = [frame for frame in frames if not frame.is_relative_to(inside)]
     if not frames:
         raise UserError(
             f"The folder {folder} has no frames: it is empty, or no file's name ends in {', '.join(SUFFIXES)}. "

@@ -33,22 +33,11 @@ def match_labels(frames: Sequence[Path], frame_folder: Path, label_folder: Path)
             or by_key.get(_normal(frame.stem))
             or by_key.get(_split(frame, _FRAME_SUFFIXES)[0])
         )
-        if not found:
+        found = _of_same_drive(found or [], frame, frame_folder, label_folder)
+        if found:
+            matches.append(_choose(found, frame.stem))
+        else:
             missing.append(frame)
-            continue
-        subfolder = frame.parent.relative_to(frame_folder)
-        beside = [label for label in found if label.parent == label_folder / subfolder]
-        # Drives in subfolders often number their frames alike, so a namesake from another drive is no match.
-        if (
-            not beside
-            and subfolder.parts
-            and any(
-                (frame_folder / x.parent.relative_to(label_folder)).is_dir() for x in found if x.parent != label_folder
-            )
-        ):
-            missing.append(frame)
-            continue
-        matches.append(_choose(beside or found, frame.stem))
     if missing:
         others = f", nor have {len(missing) - 1} other frames" if len(missing) > 1 else ""
         raise UserError(
@@ -74,6 +63,13 @@ def _list_labels(folder: Path) -> list[Path]:
     if not labels:
         raise UserError(f"The label folder {folder} has no images in it.")
     return labels
+
+
+def _of_same_drive(labels: list[Path], frame: Path, frame_folder: Path, label_folder: Path) -> list[Path]:
+    """Drives in subfolders often number their frames alike, so a namesake that mirrors another drive is no match."""
+    mirrors = {label: frame_folder / label.parent.relative_to(label_folder) for label in labels}
+    own = [label for label in labels if mirrors[label] == frame.parent]
+    return own or [label for label in labels if mirrors[label] == frame_folder or not mirrors[label].is_dir()]
 
 
 def _choose(labels: list[Path], stem: str) -> Path:

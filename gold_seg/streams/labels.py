@@ -18,9 +18,8 @@ T = TypeVar("T")
 
 OPTION = "--cfg-options data.label_format"
 _NUMBERINGS = f"{OPTION}=carla-old (CarlaTTA, and CARLA up to 0.9.13) or carla-new (from 0.9.14)"
-_SAMPLE_LABELS = 8
 #: How much is decoded before a run to find faults early. Every label is checked again when its turn comes.
-_CHECKED_PIXELS = 40_000_000
+_CHECKED_PIXELS = 32_000_000
 _INVALID = -1
 
 
@@ -51,7 +50,9 @@ class LabelReader:
         self._colours = colour_table(palette)
         #: What was inferred and could be wrong, for the user to see.
         self.notice = ""
-        sample = [_read_stored(path) for path in _spread(paths, _SAMPLE_LABELS)]
+        width, height = stored_size(paths[0])
+        checked = _spread(paths, max(_CHECKED_PIXELS // (width * height), 3))
+        sample = [_read_stored(path) for path in checked]
         self._through_palette = label_format == "colours" or self._palette_carries_meaning(sample, label_format)
         self.format = self._detect(sample) if label_format == "auto" else label_format
         self._table = self._number_table(renumber or {}, paths[0])
@@ -59,9 +60,6 @@ class LabelReader:
             self.notice = f"The labels in {paths[0].parent} look like CARLA 0.9.14's. If so, set {OPTION}=carla-new."
         for stored in sample:
             self._decode(stored)
-        width, height = stored_size(paths[0])
-        for path in _spread(paths, _CHECKED_PIXELS // (width * height)):
-            self._decode(_read_stored(path))
 
     def read(self, position: int, frame: object, image: np.ndarray) -> np.ndarray:
         """uint8 class ids and `IGNORE`, (H, W), for the frame whose name is `frame` and whose pixels are `image`."""
@@ -109,7 +107,9 @@ class LabelReader:
             raw_ids = sample[0].path.stem.lower().endswith("_labelids") and self._count == len(CITYSCAPES_IDS)
             return "cityscapes" if raw_ids else "ids"
         if any(pixels[..., 1:].any() for pixels in coloured):
-            return "colours"
+            # Where most labels hold ids, a stray coloured one is the fault to name.
+            plain = sum(pixels.ndim == 2 and pixels.min() < pixels.max() for pixels in values)
+            return "ids" if plain > len(coloured) else "colours"
         tags = [pixels[..., 0] for pixels in coloured]
         reds = np.unique(np.concatenate([np.unique(one) for one in tags])).tolist()
         if all((red, 0, 0) in self._colours for red in reds):

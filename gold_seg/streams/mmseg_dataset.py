@@ -12,6 +12,9 @@ from gold_seg.streams.fingerprints import fingerprint_files
 from gold_seg.streams.folder import FileStream, unique_names
 from gold_seg.streams.labels import LabelFormat, LabelReader
 
+#: By the tag numbering that a data set states. mmseg's own state none, and hold ids.
+_FORMATS: dict[str | None, LabelFormat] = {None: "ids", "old": "carla-old", "new": "carla-new"}
+
 
 class DatasetStream(Stream):
     """`configs` are mmseg's, with an optional `domain` name. `root` replaces each one's `data_root`."""
@@ -84,7 +87,7 @@ def _open_dataset(
         if not label.is_file():
             raise UserError(f"The frame {frame} has no label: {label} does not exist.")
     if label_format == "auto":
-        label_format = {"old": "carla-old", "new": "carla-new"}.get(entries[0].get("numbering"), "ids")  # type: ignore[assignment]
+        label_format = _FORMATS[entries[0].get("numbering")]
     return FileStream(frames, LabelReader(labels, palette, label_format, _renumbering(entries[0])), description)
 
 

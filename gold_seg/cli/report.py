@@ -1,0 +1,16 @@
+"""`gold-seg report`."""
+
+import argparse
+from pathlib import Path
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("runs", nargs="+", type=Path, metavar="RUN", help="the --work-dir of a finished run")
+    parser.add_argument("--out", type=Path, metavar="FILE", help="default: report.html in the first run's folder")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from gold_seg.viz.report import write_report
+
+    out = arguments.out and arguments.out.expanduser()
+    print(write_report([folder.expanduser() for folder in arguments.runs], out))

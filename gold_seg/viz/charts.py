@@ -1,0 +1,152 @@
+"""What the report's charts show. The page draws them, so that they fit its width."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from gold_seg.viz.comparison import COLOURS, GREYS, Entry
+
+MOST_CLASSES = 15
+#: Eigenvalues below this share of the largest are rounding noise.
+NOISE = 1e-6
+
+
+@dataclass
+class Series:
+    """Point i stands for the frames `first[i]` to `x[i]`. `marks` are the frames near which there were events."""
+
+    label: str
+    colour: str
+    x: list[int]
+    y: list[float | None]
+    first: list[int] = field(default_factory=list)
+    dashed: bool = False
+    marks: list[int] = field(default_factory=list)
+
+
+@dataclass
+class Chart:
+    """`views` has one set of series, or one for each run, of which the reader picks one."""
+
+    title: str
+    note: str
+    views: dict[str, list[Series]]
+    unit: str = ""
+    kind: Literal["lines", "stack", "spectrum"] = "lines"
+    from_zero: bool = False
+
+
+def sections(entries: Sequence[Entry]) -> dict[str, list[Chart]]:
+    """The charts that have something to show, by the page's section."""
+    own = [entry for entry in entries if not entry.beside]
+    segmenting = entries[0].run.task == "segmentation"
+    metric, item, step = ("mIoU", "frame", "frame") if segmenting else ("Error", "image", "batch")
+
+    def lines(title: str, note: str, figure: str, unit: str = "", *, from_zero: bool = True) -> Chart:
+        scale = {"%": 100, "ms": 1000}.get(unit, 1) if figure not in ("score", "running") else 1
+        series = [line for entry in entries if (line := _line(entry, figure, scale))]
+        return Chart(title, note, {"": series}, unit, from_zero=from_zero)
+
+    charts = {
+        "stream": [
+            lines(f"{metric} by {step}", f"Each {step} scored alone.", "score", "%", from_zero=False),
+            lines(f"{metric} so far", f"Over all {item}s up to this one.", "running", "%", from_zero=False),
+        ],
+        "signals": [
+            lines(
+                "Confidence",
+                "The mean probability of the predicted class. A model can be sure and wrong.",
+                "confidence",
+                "%",
+                from_zero=False,
+            ),
+            Chart(
+                "Class shares",
+                "What the model predicts. One class that swallows the others is a sign of collapse.",
+                {entry.label: _class_shares(entry) for entry in sorted(own, key=lambda entry: entry.plain)},
+                "%",
+                "stack",
+            ),
+            lines("Measured shift", "How far the input's statistics are from the source's.", "shift"),
+            lines("Share of the stream", "The stream's weight in the normalisation statistics.", "share", "%"),
+        ],
+        "time": [
+            lines(f"Time per {item}", "Predicting and adapting, without reading or drawing.", "seconds", "ms"),
+            lines("Updates", "The steps on which the weights were updated.", "updated", "%"),
+        ],
+        "subspace": [
+            Chart(
+                "Spectrum",
+                "The leading eigenvalues of the AGOP, on a logarithmic scale. Those that are zero are left out.",
+                {entry.label: _spectra(entry) for entry in own},
+                kind="spectrum",
+            ),
+            lines("Drift", "1 − the cosine between the AGOP at one refresh and at the one before.", "drift"),
+            lines("Adapter norm", "The length of the adapter's learned scale. At 0 it does nothing.", "adapter_norm"),
+        ],
+    }
+    for group in charts.values():
+        for chart in group:
+            chart.views = {label: series for label, series in chart.views.items() if series}
+    return {section: [chart for chart in group if chart.views] for section, group in charts.items()}
+
+
+def _line(entry: Entry, figure: str, scale: float) -> Series | None:
+    stretches = entry.run.timeline.stretches
+    values = [stretch.mean(entry.key(figure)) for stretch in stretches]
+    if all(value is None for value in values):
+        return None
+    return Series(
+        entry.label,
+        entry.colour,
+        [stretch.last for stretch in stretches],
+        [None if value is None else _short(value * scale) for value in values],
+        [] if figure == "running" else [stretch.first for stretch in stretches],
+        dashed=entry.plain,
+        marks=[stretch.last for stretch in stretches if stretch.mean(entry.key("events"))],
+    )
+
+
+def _class_shares(entry: Entry) -> list[Series]:
+    run = entry.run
+    stretches = [stretch for stretch in run.timeline.stretches if "class_shares" in stretch.counts]
+    if not stretches:
+        return []
+    shares = 100 * np.stack([stretch.mean("class_shares") for stretch in stretches])
+    # By peak, so that a class that takes over late is still named.
+    ranked = np.argsort(-shares.max(0), kind="stable")
+    first, last = [stretch.first for stretch in stretches], [stretch.last for stretch in stretches]
+    series = [
+        Series(
+            run.classes[index] if index < len(run.classes) else f"class {index}",
+            run.palette[index] if index < len(run.palette) else _distinct_colour(place),
+            last,
+            shares[:, index].round(1).tolist(),
+            first,
+        )
+        for place, index in enumerate(sorted(ranked[:MOST_CLASSES]))
+    ]
+    if len(rest := ranked[MOST_CLASSES:]):
+        series.append(Series(f"{len(rest)} more", "#c3c8d2", last, shares[:, rest].sum(1).round(1).tolist(), first))
+    return series
+
+
+def _spectra(entry: Entry) -> list[Series]:
+    stretches = [stretch for stretch in entry.run.timeline.stretches if "spectrum" in stretch.counts]
+    series = []
+    for place, colour in {0: GREYS[0], len(stretches) // 2: COLOURS[1], len(stretches) - 1: COLOURS[0]}.items():
+        values = stretches[place].mean("spectrum") if stretches else np.zeros(1)
+        if kept := values[values > max(values.max() * NOISE, 0)].tolist():
+            ranks = list(range(1, len(kept) + 1))
+            series.append(Series(f"at {stretches[place].last:,}", colour, ranks, [_short(value) for value in kept]))
+    return series
+
+
+def _distinct_colour(place: int) -> str:
+    return f"hsl({place * 137.5 % 360:.0f} 55% {48 + place % 2 * 14}%)"
+
+
+def _short(value: float) -> float:
+    return float(f"{value:.4g}")

@@ -1,0 +1,123 @@
+"""Puts runs beside one another: their names, their source baselines, and what makes a comparison unfair."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import cycle
+from pathlib import PurePath
+from typing import Any
+
+from gold_seg.errors import UserError
+from gold_seg.viz.runs import Run, Score
+
+COLOURS = ("#d99a0b", "#3b82f6", "#10a37f", "#d6509b", "#8b5cf6", "#e5622e", "#14a3b8", "#7c9a1c")
+GREYS = ("#858d9c", "#a58d78", "#6f949b")
+
+
+@dataclass(eq=False)
+class Entry:
+    """A row of the table and a line of the charts: a run, or the source model that ran beside it."""
+
+    run: Run
+    beside: bool = False
+    label: str = ""
+    colour: str = ""
+    baseline: "Entry | None" = None
+
+    @property
+    def method(self) -> str:
+        return "source" if self.beside else self.run.method
+
+    @property
+    def plain(self) -> bool:
+        return self.method == "source"
+
+    @property
+    def score(self) -> Score:
+        return self.run.source if self.beside and self.run.source else self.run.score
+
+    def key(self, figure: str) -> str:
+        """This entry's key for `figure` in its run's timeline."""
+        return f"source_{figure}" if self.beside else figure
+
+    def gain(self, part: str | None = None) -> float | None:
+        """Points above the source model, in the whole score or in a part of it."""
+        if self.baseline is None:
+            return None
+        ours, theirs = (s.total if part is None else s.parts.get(part) for s in (self.score, self.baseline.score))
+        return None if ours is None or theirs is None else ours - theirs
+
+    @property
+    def cost(self) -> float | None:
+        """The time in units of the source model's, where the two were timed in one run."""
+        return None if self.beside else self.run.cost
+
+
+def compare(runs: Sequence[Run]) -> list[Entry]:
+    """The source models first, one for each pair of data and model, then the other runs in their order."""
+    for run in runs:
+        if run.task != runs[0].task:
+            raise UserError(
+                f"{runs[0].folder} is a {runs[0].task} run and {run.folder} a {run.task} run. Report them apart."
+            )
+    plain = [Entry(run) for run in runs if run.method == "source"]
+    adapted = [Entry(run) for run in runs if run.method != "source"]
+
+    def baseline(run: Run) -> Entry | None:
+        return next((each for each in plain if not _differences(each.run, run) and each.run.model == run.model), None)
+
+    for entry in adapted:
+        if entry.run.source and not baseline(entry.run):
+            plain.append(Entry(entry.run, beside=True))
+    for entry in adapted:
+        entry.baseline = baseline(entry.run)
+    for group, colours in (plain, GREYS), (adapted, COLOURS):
+        for entry, colour in zip(group, cycle(colours)):
+            entry.colour = colour
+    _name([*plain, *adapted])
+    return [*plain, *adapted]
+
+
+def cautions(entries: Sequence[Entry]) -> list[str]:
+    """What a reader must know before trusting the table."""
+    first, *others = own = [entry for entry in entries if not entry.beside]
+    notes = []
+    for entry in others:
+        if differences := _differences(first.run, entry.run):
+            notes.append(
+                f"{entry.label} and {first.label} ran on different data, so their figures do not compare: "
+                f"{'; '.join(differences)}."
+            )
+        if entry.run.model != first.run.model:
+            notes.append(f"{entry.label} and {first.label} name different source models. See Settings.")
+    for entry in own:
+        if skipped := entry.run.skipped_frames:
+            notes.append(f"{entry.label} skipped {skipped:,} unreadable frame{'s' * (skipped > 1)}. See Events.")
+    return notes
+
+
+def data_name(data: dict[str, Any]) -> str:
+    name = data.get("sequence") or data.get("name") or PurePath(str(data.get("input", ""))).name
+    if data["kind"] == "built-in":
+        return f"built-in {name or 'data'}"
+    return str(name if name and data["kind"] != "camera" else data["kind"])
+
+
+def _differences(first: Run, second: Run) -> list[str]:
+    ours, theirs = ({**run.data, "frames run": run.frames} for run in (second, first))
+    return [
+        f"{key} is {ours.get(key, 'absent')!s:.120} against {theirs.get(key, 'absent')!s:.120}"
+        for key in ours | theirs
+        if ours.get(key) != theirs.get(key)
+    ]
+
+
+def _name(entries: Sequence[Entry]) -> None:
+    """The method, with as much of the folder as it takes to tell two of the same apart."""
+    for entry in entries:
+        entry.label = entry.method
+    for depth in range(1, max(len(entry.run.folder.resolve().parts) for entry in entries) + 1):
+        uses = Counter(entry.label for entry in entries)
+        for entry in entries:
+            if uses[entry.label] > 1:
+                entry.label = f"{entry.method} ({'/'.join(entry.run.folder.resolve().parts[-depth:])})"

@@ -1,0 +1,133 @@
+"""One self-contained page about finished runs."""
+
+import base64
+import dataclasses
+import hashlib
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from gold_seg.errors import UserError
+from gold_seg.viz.charts import sections
+from gold_seg.viz.comparison import Entry, cautions, compare, data_name
+from gold_seg.viz.files import replacing
+from gold_seg.viz.gallery import MOST_FRAMES
+from gold_seg.viz.runs import read_run
+
+PAGE = Path(__file__).with_name("page")
+LARGEST = 19_000_000
+
+
+def write_report(folders: Sequence[Path], out: Path | None = None) -> Path:
+    """Returns the page's file: `out`, or report.html in the first run's folder."""
+    if out and out.suffix.lower() not in (".html", ".htm"):
+        raise UserError(f"--out must name a file that ends in .html, not {out}.")
+    runs = list({run.folder.resolve(): run for run in map(read_run, folders)}.values())
+    entries = compare(runs)
+    room = LARGEST - len(_render(entries, {}))
+    out = out or runs[0].folder / "report.html"
+    page = _render(entries, _scrubber(entries, room))
+    with replacing(out) as file:
+        file.write_bytes(page)
+    return out
+
+
+def _render(entries: list[Entry], scrubber: dict[str, Any]) -> bytes:
+    own = [entry for entry in entries if not entry.beside]
+    lead = next((entry for entry in own if not entry.plain), own[0])
+    charts = sections(entries)
+    notes = cautions(entries)
+    domains = lead.run.timeline.domains
+    stretches = [stretch for entry in own for stretch in entry.run.timeline.stretches]
+    # Bands of one run's domains would mislead about a run that had others.
+    same_domains = all(entry.run.timeline.domains == domains for entry in own)
+    script = "\n".join((PAGE / name).read_text("utf-8") for name in ("dom.js", "charts.js", "scrubber.js", "main.js"))
+    templates = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(PAGE),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    templates.filters |= {"figure": _figure, "milliseconds": _milliseconds, "flattened": _flattened}
+    page = templates.get_template("report.html").render(
+        entries=entries,
+        own=own,
+        lead=lead,
+        segmenting=lead.run.task == "segmentation",
+        labelled=any(entry.score.total is not None for entry in entries),
+        built_in=[entry for entry in own if entry.run.data["kind"] == "built-in"],
+        data_name=data_name,
+        data_names=list(dict.fromkeys(data_name(entry.run.data) for entry in own)),
+        cautions=notes,
+        parts=list(dict.fromkeys(name for entry in entries for name in entry.score.parts)),
+        swatches=dict(zip(lead.run.classes, lead.run.palette, strict=False)),
+        charts=charts,
+        data={
+            "charts": {section: [dataclasses.asdict(chart) for chart in group] for section, group in charts.items()},
+            "domains": domains if same_domains and len(domains) > 1 else [],
+            "end": max((stretch.last for stretch in stretches), default=0),
+            "item": "frame" if lead.run.task == "segmentation" else "image",
+            "scrubber": scrubber,
+        },
+        style=(PAGE / "report.css").read_text("utf-8"),
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    )
+    return page.encode(errors="replace")  # a file name need not be valid Unicode
+
+
+def _scrubber(entries: list[Entry], room: int) -> dict[str, Any]:
+    """As many of each gallery's frames as fit in `room` bytes."""
+    shown = sorted((each for each in entries if each.run.gallery and not each.beside), key=lambda each: each.plain)
+    keep = MOST_FRAMES
+    while shown and keep:
+        if scrubber := _embedded(shown, keep, room):
+            return scrubber
+        keep = keep * 3 // 4
+    return {}
+
+
+def _embedded(entries: list[Entry], keep: int, room: int) -> dict[str, Any] | None:
+    """Runs on one stream share their frames, truth and source, so each picture is stored once."""
+    pictures: dict[str, int] = {}
+    runs = []
+    for entry in entries:
+        gallery, stills = entry.run.gallery, []
+        for place in np.linspace(0, len(gallery) - 1, min(keep, len(gallery))).round().astype(int):
+            still, layers = gallery[place], {}
+            for layer, file in still.files.items():
+                kind = "jpeg" if layer == "frame" else "png"
+                address = f"data:image/{kind};base64,{base64.b64encode(file.read_bytes()).decode()}"
+                room -= 0 if address in pictures else len(address) + 3
+                layers[layer] = pictures.setdefault(address, len(pictures))
+            stills.append({"index": still.index, "name": still.name, "shares": still.shares, "layers": layers})
+        legend = list(zip(entry.run.classes, entry.run.palette, strict=False))
+        runs.append({"label": entry.label, "stills": stills, "legend": legend})
+        room -= len(json.dumps(runs[-1]))
+        if room < 0:
+            return None
+    return {"runs": runs, "pictures": list(pictures)}
+
+
+def _figure(value: float | None, form: str = ".1f", unit: str = "", scale: float = 1) -> str:
+    return "–" if value is None else f"{value * scale:{form}}{unit}".replace("-", "−")
+
+
+def _milliseconds(seconds: float | None) -> str:
+    return _figure(seconds, ",.0f" if seconds and seconds >= 0.1 else ".3g", "\N{NO-BREAK SPACE}ms", 1000)
+
+
+def _flattened(values: dict[str, Any], prefix: str = "") -> list[tuple[str, str]]:
+    rows = []
+    for key, value in values.items():
+        if isinstance(value, dict) and value:
+            rows += _flattened(value, f"{prefix}{key}.")
+        else:
+            rows.append((prefix + key, value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)))
+    return rows

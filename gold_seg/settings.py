@@ -5,7 +5,7 @@ import math
 import os
 import types
 import typing
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, TypeVar
 
 from gold_seg.errors import UserError, unknown_name
@@ -13,14 +13,14 @@ from gold_seg.errors import UserError, unknown_name
 T = TypeVar("T")
 
 
-def build_settings(kind: type[T], values: Mapping[str, Any], section: str) -> T:
-    """Fill the dataclass `kind`. `section` is the config key that holds `values`, for messages."""
+def build_settings(kind: type[T], values: Mapping[str, Any], section: str, others: Sequence[str] = ()) -> T:
+    """Fill the dataclass `kind`. For messages, `section` is the config key of `values`, and `others` its other keys."""
     hints = typing.get_type_hints(kind)
     names = [field.name for field in dataclasses.fields(kind)]  # type: ignore[arg-type]
     checked = {}
     for name, value in values.items():
         if name not in names:
-            raise unknown_name(f"{section} setting", name, names)
+            raise unknown_name(f"{section} setting", name, [*names, *others])
         try:
             checked[name] = _convert(value, hints[name])
         except TypeError:

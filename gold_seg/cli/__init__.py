@@ -5,7 +5,7 @@ import importlib
 import sys
 from collections.abc import Sequence
 
-from gold_seg.errors import UserError
+from gold_seg.errors import Interrupted, UserError
 
 COMMANDS = {
     "test": "Adapt a segmentation model on a drive.",
@@ -36,5 +36,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (UserError, OSError) as error:
         print(f"gold-seg {arguments.command}: {' '.join(str(error).splitlines())}", file=sys.stderr)
         return 2
+    except Interrupted as stop:
+        print(stop, file=sys.stderr)
+        return 128 + stop.signal
     except KeyboardInterrupt:
         return 130

@@ -51,7 +51,7 @@ class Network(ABC):
         features, raw = calls[-1]
         if self.task == "classification":
             features, raw = features.flatten(1), raw.flatten(1)
-        return Output(features, self.classifier.two_sided(raw))
+        return Output(features.float(), self.classifier.two_sided(raw.float()))
 
     @abstractmethod
     def run(self, images: Tensor) -> Tensor:

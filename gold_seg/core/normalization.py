@@ -45,6 +45,7 @@ class Statistics(Stateful, ABC):
         self.current: dict[str, Moments] = {}
         #: The layers whose next call is on the stream's own batch, not on a view or for a teacher.
         self.awaited: set[str] = set()
+        self.frozen = False
         self._own: dict[str, tuple[dict[str, Tensor | None], float | None]] = {}
         self._hooks = []
         for name, layer in self.layers.items():
@@ -65,7 +66,7 @@ class Statistics(Stateful, ABC):
 
     def _before(self, name: str, layer: _BatchNorm, arguments: tuple[Tensor, ...]) -> None:
         own = dict(layer._buffers), layer.momentum
-        lent = self.lend(name, layer, arguments[0])
+        lent = self.current.get(name) if self.frozen else self.lend(name, layer, arguments[0])
         if lent is not None:
             self._own[name] = own
             layer._buffers.update(running_mean=lent[0], running_var=lent[1])

@@ -16,11 +16,14 @@ def substituted(parameters: Iterable[nn.Parameter], values: Iterable[Tensor]) ->
     try:
         for parameter, _, value in pairs:
             parameter.data = value
+        # Autocast keeps its half-precision copies by parameter, whatever the parameter holds.
+        torch.clear_autocast_cache()
         with torch.no_grad():
             yield
     finally:
         for parameter, own, _ in pairs:
             parameter.data = own
+        torch.clear_autocast_cache()
 
 
 class Teacher(Stateful):

@@ -59,7 +59,9 @@ class Method(Stateful, ABC):
         self.adapter: SubspaceAdapter | None = None
         #: What the last step has to tell the user, such as that a guard stepped in.
         self.events: list[str] = []
+        self.prototypes_from: str | None = None
         self.steps = 0
+        self.frozen = False
         self.random_state = torch.Generator().manual_seed(seed).get_state()
         self._modes = {module: module.training for module in network.model.modules()}
         self._gradients = {each: (each.requires_grad, each.grad) for each in network.model.parameters()}
@@ -72,7 +74,7 @@ class Method(Stateful, ABC):
             raise
         self._start = self.state_dict()
 
-    def setup(self) -> None:  # noqa: B027
+    def setup(self) -> None:
         """Choose the statistics, the trained parameters and the optimiser."""
 
     @abstractmethod
@@ -95,6 +97,8 @@ class Method(Stateful, ABC):
     def step(self, images: Tensor) -> Tensor:
         """Predict a batch, then adapt to it. It works under the caller's `no_grad` or `inference_mode`."""
         self.events = []
+        if self.frozen:
+            return self.predict(images)
         with self._running():
             if self.statistics:
                 self.statistics.expect_batch()
@@ -110,9 +114,16 @@ class Method(Stateful, ABC):
         """Predict a batch and change nothing."""
         random_state = self.random_state
         with self._running(), torch.no_grad():
-            logits = self.infer(images.clone() if images.is_inference() else images)
+            images = images.clone() if images.is_inference() else images
+            logits = Method.infer(self, images) if self.frozen else self.infer(images)
         self.random_state = random_state
         return logits
+
+    def freeze(self, frozen: bool = True) -> None:
+        """Stop updating. The model then predicts as it would with `frozen_weights`."""
+        self.frozen = frozen
+        if self.statistics:
+            self.statistics.frozen = frozen
 
     def reset(self) -> None:
         self.load_state_dict(self._start)
@@ -183,12 +194,15 @@ class Method(Stateful, ABC):
         """(C, L): given, computed from source images, or else the classifier's rows."""
         classifier = self.network.classifier
         if self.source.prototypes is not None:
+            self.prototypes_from = "given"
             return self.source.prototypes.to(self.network.device)
         if self.source.images is not None:
+            self.prototypes_from = "source images"
             return class_prototypes(self.network, self.source.images.batches(200))
         if not classifier.linear:
             raise UserError(f"With a classifier that is not linear, the method '{self.name}' needs --prototypes.")
         logger.warning("No source prototypes were given, so '%s' uses the classifier's rows instead.", self.name)
+        self.prototypes_from = "classifier rows"
         return classifier.rows().sum(1).float()
 
     @contextmanager

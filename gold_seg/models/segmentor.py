@@ -1,6 +1,7 @@
 """The decode-head hook: how any mmseg segmentor shows its features, and how a method takes over its inference."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Protocol
 
 import torch
@@ -65,9 +66,12 @@ class Segmentor(Network):
 
     def attach(self, method: Adapting) -> None:
         """From now on the model's own inference predicts with `method`, then adapts, once per call."""
+        self.require_detached()
+        vars(self.model)["inference"] = partial(self._infer, method)
+
+    def require_detached(self) -> None:
         if "inference" in vars(self.model):
             raise UserError("This model is already being adapted. Call remove() on that adaptation first.")
-        vars(self.model)["inference"] = lambda images, metas: self._infer(method, images, metas)
 
     def detach(self) -> None:
         vars(self.model).pop("inference", None)

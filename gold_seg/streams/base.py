@@ -22,6 +22,7 @@ class Sample:
     image: np.ndarray
     label: np.ndarray | int | None = None
     domain: str = ""
+    round: int = 1
 
 
 @dataclass(frozen=True)

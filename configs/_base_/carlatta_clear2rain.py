@@ -1,0 +1,2 @@
+_base_ = "./carlatta.py"
+data = dict(sequence="clear2rain")

@@ -1,0 +1,3 @@
+_base_ = "./carlatta.py"
+data = dict(sequence="highway")
+checkpoint = "ckpt/clear_highway/ckpt_seg.pth"

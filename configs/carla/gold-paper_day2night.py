@@ -1,0 +1,2 @@
+_base_ = "../_base_/carlatta_day2night.py"
+method = dict(name="gold-paper")

@@ -1,0 +1,2 @@
+_base_ = "../_base_/carlatta_clear2fog.py"
+method = dict(name="gold")

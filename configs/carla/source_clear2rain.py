@@ -1,0 +1,2 @@
+_base_ = "../_base_/carlatta_clear2rain.py"
+method = dict(name="source")

@@ -1,0 +1,23 @@
+import argparse
+
+from gold_seg.cli.runs import add_input_arguments, add_run_arguments, run_task
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    frames = "a folder of frames, a video, a camera index, or carla://HOST:PORT"
+    add_input_arguments(parser, model="an mmseg config", frames=frames)
+    add = parser.add_argument
+    add("--labels", dest="data.labels", metavar="FOLDER", help="the input's labels, for the score alone")
+    add_run_arguments(parser)
+    add("--show-dir", metavar="FOLDER", help="write an overlay per frame")
+    for flag, summary in {
+        "--save-predictions": "write class ids to OUT/predictions/STEM.png",
+        "--side-by-side": "write frame, source, adapted and truth to OUT/side_by_side/",
+        "--video": "write that view to OUT/side_by_side.mp4",
+        "--show": "open a live window",
+    }.items():
+        add(flag, action="store_true", default=None, help=summary)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    run_task(arguments, "segmentation")

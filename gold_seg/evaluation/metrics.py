@@ -1,0 +1,112 @@
+"""Scores in percent, over the whole stream and by domain and round."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from gold_seg.errors import UserError
+from gold_seg.streams.base import IGNORE, Sample
+
+
+class Metric(ABC):
+    """Keeps a table of counts per round and domain. `key` names the score in results."""
+
+    key: str
+
+    def __init__(self, classes: Sequence[str]) -> None:
+        self.classes = classes
+        self.counts: dict[tuple[int, str], np.ndarray] = {}
+
+    def process(self, samples: Sequence[Sample], predictions: Sequence[np.ndarray]) -> float | None:
+        """Add a batch, and return its own score."""
+        tables = []
+        for sample, prediction in zip(samples, predictions, strict=True):
+            if sample.label is not None:
+                tables.append(self.count(sample, prediction))
+                part = sample.round, sample.domain
+                self.counts[part] = self.counts.get(part, 0) + tables[-1]
+        return self.score(tables)
+
+    def running(self) -> float | None:
+        return self.score(list(self.counts.values()))
+
+    def scores_by(self, field: int) -> dict[Any, float | None]:
+        """By round (0) or by domain (1), in the order of the stream."""
+        names = dict.fromkeys(part[field] for part in self.counts)
+        return {name: self.score([n for part, n in self.counts.items() if part[field] == name]) for name in names}
+
+    def evaluate(self) -> dict[str, Any]:
+        if not self.counts:
+            return {}
+        rounds = list(self.scores_by(0).values())
+        return self.summary() | ({"rounds": rounds} if len(rounds) > 1 else {})
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"counts": [(*part, torch.from_numpy(table)) for part, table in self.counts.items()]}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.counts = {(number, domain): table.numpy() for number, domain, table in state["counts"]}
+
+    @abstractmethod
+    def count(self, sample: Sample, prediction: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def score(self, tables: list[np.ndarray]) -> float | None: ...
+
+    @abstractmethod
+    def summary(self) -> dict[str, Any]: ...
+
+
+class MeanIoU(Metric):
+    """As mmseg's `IoUMetric`: a class that is neither in the labels nor predicted is left out of the mean."""
+
+    key = "miou"
+
+    def count(self, sample: Sample, prediction: np.ndarray) -> np.ndarray:
+        """Intersection and union by class, (2, C)."""
+        label, classes = np.asarray(sample.label), len(self.classes)
+        known = label != IGNORE
+        truth, predicted = label[known], prediction[known]
+        if truth.size and truth.max() >= classes:
+            raise UserError(f"The label of {sample.name} has id {truth.max()}, and the model has {classes} classes.")
+        hits, wanted, given = (
+            np.bincount(ids, minlength=classes) for ids in (truth[truth == predicted], truth, predicted)
+        )
+        return np.stack([hits, wanted + given - hits])
+
+    def score(self, tables: list[np.ndarray]) -> float | None:
+        scores = [score for score in self._by_class(tables) if score is not None]
+        return float(np.mean(scores)) if scores else None
+
+    def summary(self) -> dict[str, Any]:
+        domains = self.scores_by(1)
+        by_class = dict(zip(self.classes, self._by_class(list(self.counts.values())), strict=True))
+        return {"miou": self.running(), "iou": by_class} | ({"mious": domains} if len(domains) > 1 else {})
+
+    @staticmethod
+    def _by_class(tables: list[np.ndarray]) -> list[float | None]:
+        return [float(100 * hits / union) if union else None for hits, union in np.sum(tables, 0).T] if tables else []
+
+
+class ErrorRate(Metric):
+    """The summary's `error` is the mean over domains, as in published tables."""
+
+    key = "error"
+
+    def count(self, sample: Sample, prediction: np.ndarray) -> np.ndarray:
+        if not 0 <= int(np.asarray(sample.label)) < len(self.classes):
+            raise UserError(f"{sample.name} has label {sample.label}, and the model has {len(self.classes)} classes.")
+        return np.array([prediction != sample.label, 1], dtype=np.int64)
+
+    def score(self, tables: list[np.ndarray]) -> float | None:
+        if not tables:
+            return None
+        wrong, seen = np.sum(tables, 0)
+        return float(100 * wrong / seen)
+
+    def summary(self) -> dict[str, Any]:
+        errors = {domain or "all": error or 0.0 for domain, error in self.scores_by(1).items()}
+        return {"error": float(np.mean(list(errors.values()))), "errors": errors}

@@ -6,7 +6,7 @@ can build arrays of raw pointers. So their names resolve to the stand-ins here, 
 
 import warnings
 from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import IO, Any
 
 import numpy as np
@@ -41,7 +41,7 @@ class _Array:
     """Becomes nested lists."""
 
     def __init__(self, *arguments: Any) -> None:
-        self.values = None
+        self.values: Any = None
 
     def __setstate__(self, state: tuple) -> None:
         _, shape, dtype, fortran, data = state
@@ -59,7 +59,7 @@ def _empty_bytes() -> bytes:
     return b""
 
 
-_STAND_INS = {
+_STAND_INS: dict[Callable[..., Any], tuple[str, ...]] = {
     _Dropped: (
         "mmengine.logging.history_buffer.HistoryBuffer",
         "mmengine.config.config.Config",

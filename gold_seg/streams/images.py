@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 from natsort import natsorted, ns
-from PIL import Image, ImageOps
+from PIL import Image, ImageFile, ImageOps
 
 from gold_seg.errors import UserError
 
@@ -69,7 +69,7 @@ def check_size(width: int, height: int, source: object) -> None:
 
 
 @contextlib.contextmanager
-def open_image(path: str | os.PathLike[str]) -> Iterator[Image.Image]:
+def open_image(path: str | os.PathLike[str]) -> Iterator[ImageFile.ImageFile]:
     """An image of an accepted size, not yet decoded. Failures inside the block are put down to the file."""
     try:
         with warnings.catch_warnings(action="ignore"), Image.open(path, formats=_FORMATS) as image:

@@ -48,7 +48,7 @@ def test_the_preprocessor_may_stand_beside_the_model_or_be_absent(caplog):
     config = tiny(data_preprocessor=dict(type="SegDataPreProcessor", mean=[1, 2, 3], std=[1, 1, 1]))
     del config.model.data_preprocessor
     assert load_model(config).data_preprocessor.mean.flatten().tolist() == [1, 2, 3]
-    del config.data_preprocessor
+    config.data_preprocessor = None
     assert infer(load_model(config)).pred_sem_seg.shape == (33, 47)
     assert "no data_preprocessor" in caplog.text
 

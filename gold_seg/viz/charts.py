@@ -9,6 +9,8 @@ import numpy as np
 from gold_seg.viz.comparison import COLOURS, GREYS, Entry
 
 MOST_CLASSES = 15
+#: For the other classes together, which must not look like one large class.
+FAINT = "#8882"
 #: Eigenvalues below this share of the largest are rounding noise.
 NOISE = 1e-6
 
@@ -80,7 +82,7 @@ def sections(entries: Sequence[Entry]) -> dict[str, list[Chart]]:
             Chart(
                 "Spectrum",
                 "The leading eigenvalues of the AGOP, on a logarithmic scale. Those that are zero are left out.",
-                {entry.label: _spectra(entry) for entry in own},
+                {entry.label: _spectra(entry, item) for entry in own},
                 kind="spectrum",
             ),
             lines("Drift", "1 − the cosine between the AGOP at one refresh and at the one before.", "drift"),
@@ -129,18 +131,18 @@ def _class_shares(entry: Entry) -> list[Series]:
         for place, index in enumerate(sorted(ranked[:MOST_CLASSES]))
     ]
     if len(rest := ranked[MOST_CLASSES:]):
-        series.append(Series(f"{len(rest)} more", "#c3c8d2", last, shares[:, rest].sum(1).round(1).tolist(), first))
+        series.append(Series(f"{len(rest)} more", FAINT, last, shares[:, rest].sum(1).round(1).tolist(), first))
     return series
 
 
-def _spectra(entry: Entry) -> list[Series]:
+def _spectra(entry: Entry, item: str) -> list[Series]:
     stretches = [stretch for stretch in entry.run.timeline.stretches if "spectrum" in stretch.counts]
     series = []
     for place, colour in {0: GREYS[0], len(stretches) // 2: COLOURS[1], len(stretches) - 1: COLOURS[0]}.items():
         values = stretches[place].mean("spectrum") if stretches else np.zeros(1)
         if kept := values[values > max(values.max() * NOISE, 0)].tolist():
-            ranks = list(range(1, len(kept) + 1))
-            series.append(Series(f"at {stretches[place].last:,}", colour, ranks, [_short(value) for value in kept]))
+            label, ranks = f"{item} {stretches[place].last:,}", list(range(1, len(kept) + 1))
+            series.append(Series(label, colour, ranks, [_short(value) for value in kept]))
     return series
 
 

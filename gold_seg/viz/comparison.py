@@ -40,11 +40,11 @@ class Entry:
         """This entry's key for `figure` in its run's timeline."""
         return f"source_{figure}" if self.beside else figure
 
-    def gain(self, part: str | None = None) -> float | None:
+    def gain(self, by: str = "", part: str = "") -> float | None:
         """Points above the source model, in the whole score or in a part of it."""
         if self.baseline is None:
             return None
-        ours, theirs = (s.total if part is None else s.parts.get(part) for s in (self.score, self.baseline.score))
+        ours, theirs = (s.parts[by].get(part) if by else s.total for s in (self.score, self.baseline.score))
         return None if ours is None or theirs is None else ours - theirs
 
     @property
@@ -64,7 +64,7 @@ def compare(runs: Sequence[Run]) -> list[Entry]:
     adapted = [Entry(run) for run in runs if run.method != "source"]
 
     def baseline(run: Run) -> Entry | None:
-        return next((each for each in plain if not _differences(each.run, run) and each.run.model == run.model), None)
+        return next((each for each in plain if _is_source_of(each, run)), None)
 
     for entry in adapted:
         if entry.run.source and not baseline(entry.run):
@@ -88,8 +88,8 @@ def cautions(entries: Sequence[Entry]) -> list[str]:
                 f"{entry.label} and {first.label} ran on different data, so their figures do not compare: "
                 f"{'; '.join(differences)}."
             )
-        if entry.run.model != first.run.model:
-            notes.append(f"{entry.label} and {first.label} name different source models. See Settings.")
+        if _weights(entry.run) != _weights(first.run):
+            notes.append(f"{entry.label} and {first.label} started from different source models. See Settings.")
     for entry in own:
         if skipped := entry.run.skipped_frames:
             notes.append(f"{entry.label} skipped {skipped:,} unreadable frame{'s' * (skipped > 1)}. See Events.")
@@ -97,10 +97,23 @@ def cautions(entries: Sequence[Entry]) -> list[str]:
 
 
 def data_name(data: dict[str, Any]) -> str:
-    name = data.get("sequence") or data.get("name") or PurePath(str(data.get("input", ""))).name
+    # A folder's own name is often just "images".
+    path = PurePath(str(data.get("input") or data.get("path", ""))).parts[-2 if data["kind"] == "folder" else -1 :]
+    name = data.get("sequence") or data.get("benchmark") or "/".join(part for part in path if part not in ("/", ".."))
     if data["kind"] == "built-in":
         return f"built-in {name or 'data'}"
     return str(name if name and data["kind"] != "camera" else data["kind"])
+
+
+def _is_source_of(plain: Entry, run: Run) -> bool:
+    """Where a run scored the source model itself, another score never stands in for that one."""
+    ours, theirs = run.source.total if run.source else None, plain.score.total
+    agrees = ours is None or (theirs is not None and abs(ours - theirs) < 0.01)
+    return agrees and not _differences(plain.run, run) and _weights(plain.run) == _weights(run)
+
+
+def _weights(run: Run) -> Any:
+    return run.model.get("weights_sha256", run.model)
 
 
 def _differences(first: Run, second: Run) -> list[str]:

@@ -22,11 +22,13 @@ Words = list[tuple[str, Colour]]
 
 
 def colour_map(ids: np.ndarray, palette: Palette, size: tuple[int, int]) -> Image.Image:
-    """A paletted picture of `ids`. Ids that `palette` lacks, such as unlabelled, are black."""
-    colours = np.zeros((256, 3), np.uint8)
-    colours[: len(palette)] = np.array(palette).reshape(-1, 3)[:256]
+    """`ids` in colour, paletted where they fit a byte. Ids that `palette` lacks, such as unlabelled, are black."""
+    colours = np.zeros((max(len(palette), 256), 3), np.uint8)
+    colours[: len(palette)] = np.array(palette).reshape(-1, 3)
+    if ids.dtype != np.uint8:
+        return Image.fromarray(colours[ids]).resize(size, Image.Resampling.NEAREST)
     picture = Image.fromarray(ids).resize(size, Image.Resampling.NEAREST)
-    picture.putpalette(colours.tobytes())
+    picture.putpalette(colours[:256].tobytes())
     return picture
 
 
@@ -116,7 +118,7 @@ class Painter:
         shown, left_out = list(range(count)), 0
         if count > rows * columns:
             pixels = np.sum([np.bincount(ids.ravel(), minlength=count)[:count] for ids in maps], axis=0)
-            present = np.count_nonzero(pixels)
+            present = int(np.count_nonzero(pixels))
             fitting = present if present <= rows * columns else rows * columns - 1
             shown, left_out = sorted(np.argsort(-pixels, kind="stable")[:fitting]), present - fitting
 

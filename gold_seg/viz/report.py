@@ -65,7 +65,10 @@ def _render(entries: list[Entry], scrubber: dict[str, Any]) -> bytes:
         data_name=data_name,
         data_names=list(dict.fromkeys(data_name(entry.run.data) for entry in own)),
         cautions=notes,
-        parts=list(dict.fromkeys(name for entry in entries for name in entry.score.parts)),
+        parts={
+            by: list(dict.fromkeys(name for each in entries for name in each.score.parts[by]))
+            for by in lead.score.parts
+        },
         swatches=dict(zip(lead.run.classes, lead.run.palette, strict=False)),
         charts=charts,
         data={

@@ -18,18 +18,17 @@ T = TypeVar("T")
 FORMAT = 1
 MOST_POINTS = 300
 MOST_DOMAINS = 60
-#: By task: the key of the whole score, and of its parts.
-METRICS = {"segmentation": ("miou", "iou"), "classification": ("error", "errors")}
+METRICS = {"segmentation": "miou", "classification": "error"}
 SIGNALS = ("shift", "share", "updated", "drift", "adapter_norm")
 LAYERS = ("source", "adapted", "truth", "changes")
 
 
 @dataclass(frozen=True)
 class Score:
-    """mIoU with the IoU by class, or the error with the errors by domain, in percent. None and empty with no labels."""
+    """mIoU or error in percent, None with no labels. `parts` has it by `class`, by `domain` and by `round`."""
 
     total: float | None
-    parts: dict[str, float | None]
+    parts: dict[str, dict[str, float | None]]
     seconds_per_frame: float | None
 
 
@@ -140,16 +139,18 @@ def read_run(folder: Path) -> Run:
             skipped=[(each["name"], each["reason"]) for each in results.get("skipped", [])],
             skipped_frames=_of(int, results.get("skipped_frames", 0)),
             setup={key: results[key] for key in ("data", "model", "settings", "seed", "versions") if key in results},
-            timeline=_timeline(folder / "frames.jsonl", METRICS[task][0], results["frames"]),
+            timeline=_timeline(folder / "frames.jsonl", METRICS[task], results["frames"]),
             gallery=[_still(file) for file in sorted((folder / "gallery").glob("[0-9]*.json"))],
         )
 
 
 def _score(record: dict[str, Any], task: str) -> Score:
-    total, parts = METRICS[task]
+    metric = METRICS[task]
+    rounds = {str(number): value for number, value in enumerate(record.get("rounds") or [], 1)}
+    parts = {"class": record.get("iou"), "domain": record.get(f"{metric}s"), "round": rounds}
     return Score(
-        _number(record.get(total)),
-        {name: _number(value) for name, value in _of(dict, record.get(parts) or {}).items()},
+        _number(record.get(metric)),
+        {by: {name: _number(value) for name, value in _of(dict, part or {}).items()} for by, part in parts.items()},
         _number(record.get("seconds_per_frame")),
     )
 

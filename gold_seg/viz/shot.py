@@ -13,7 +13,7 @@ CHANGE_COLOURS = ((0, 0, 0), (56, 189, 248), (255, 122, 48), (250, 214, 70))
 
 @dataclass(frozen=True)
 class Shot:
-    """`image` is uint8 RGB, (H, W, 3). The maps are uint8 class ids, (H, W). `source` is the unadapted prediction."""
+    """`image` is uint8 RGB, (H, W, 3). The maps are class ids, (H, W). `source` is the unadapted prediction."""
 
     index: int
     name: str
@@ -41,7 +41,7 @@ class Shot:
         if self.label is None:
             return 100 * np.count_nonzero(pixels) / pixels.size
         labelled = self.label != UNLABELLED
-        return 100 * np.count_nonzero(pixels & labelled) / max(np.count_nonzero(labelled), 1)
+        return 100 * np.count_nonzero(pixels & labelled) / max(int(np.count_nonzero(labelled)), 1)
 
     def size_within(self, width: int, height: int) -> tuple[int, int]:
         """The largest size of the frame's shape that fits."""

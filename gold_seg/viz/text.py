@@ -58,4 +58,6 @@ def _covering(letters: frozenset[int], bold: bool) -> str | None:
 def _installed() -> list[str]:
     from matplotlib.font_manager import findSystemFonts
 
-    return sorted(findSystemFonts(), key=lambda file: ("Regular" not in file, file))
+    # The Last Resort font claims every letter, and draws a placeholder for it.
+    files = [file for file in findSystemFonts() if "LastResort" not in file]
+    return sorted(files, key=lambda file: ("Regular" not in file, file))

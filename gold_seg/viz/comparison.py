@@ -99,7 +99,7 @@ def cautions(entries: Sequence[Entry]) -> list[str]:
 def data_name(data: dict[str, Any]) -> str:
     # A folder's own name is often just "images".
     path = PurePath(str(data.get("input") or data.get("path", ""))).parts[-2 if data["kind"] == "folder" else -1 :]
-    name = data.get("sequence") or data.get("benchmark") or "/".join(part for part in path if part not in ("/", ".."))
+    name = data.get("sequence") or "/".join(part for part in path if part not in ("/", ".."))
     if data["kind"] == "built-in":
         return f"built-in {name or 'data'}"
     return str(name if name and data["kind"] != "camera" else data["kind"])

@@ -1,0 +1,62 @@
+"""GTTA-MIX (Marsden, Döbler and Yang, IJCNN 2024): train on a domain between source and target, then self-train."""
+
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from gold_seg.core.normalization import BatchStatistics
+from gold_seg.core.optimizers import OptimizerSettings, build_optimizer
+from gold_seg.methods.base import Method
+from gold_seg.settings import require_range
+
+START_CONFIDENCE = 0.9
+CONFIDENCE_MOMENTUM = 0.9
+
+
+@dataclass
+class GttaSettings(OptimizerSettings):
+    lr: float = 1e-5
+    #: The test image's share in a mixed image.
+    mix: float = 1 / 3
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_range(self, 0, 1, "mix")
+
+
+class Gtta(Method):
+    name = "gtta"
+    Settings = GttaSettings
+    tasks = ("classification",)
+    stateful = ("mean_confidence",)
+
+    def setup(self) -> None:
+        self.source_images()
+        self.statistics = BatchStatistics(self.network.model)
+        self.optimizer = build_optimizer(self.train(self.network.model.parameters()), self.settings)
+        self.mean_confidence = torch.tensor(START_CONFIDENCE, device=self.network.device)
+
+    def adapt(self, images: Tensor) -> Tensor:
+        with torch.no_grad():
+            logits = self.network(images).logits
+        shares = logits.float().softmax(1)
+        mixed, labels = self.intermediate(images, shares)
+        self.descend(F.cross_entropy(self.network(mixed).logits, labels.long()))
+
+        confidence, guesses = shares.max(1)
+        self.mean_confidence = confidence.mean().lerp(self.mean_confidence, CONFIDENCE_MOMENTUM)
+        sure = confidence >= self.mean_confidence.sqrt()
+        if sure.any():
+            self.descend(F.cross_entropy(self.network(images).logits[sure], guesses[sure]))
+        return logits
+
+    @torch.no_grad()
+    def intermediate(self, images: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+        """Source images and their labels, each mixed with the test image whose prediction is most like its own."""
+        source, labels = self.source_images().sample(len(images))
+        partners = images[(self.network(source).logits.float().softmax(1) @ shares.T).argmax(1)]
+        if partners.shape != source.shape:
+            partners = F.interpolate(partners, source.shape[2:], mode="bilinear")
+        return source.lerp(partners, self.settings.mix), labels

@@ -1,0 +1,96 @@
+"""ROID (Marsden, Döbler and Yang, WACV 2024): weigh samples by certainty and diversity, and stay near the source."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from gold_seg.core.classifier import as_samples
+from gold_seg.core.losses import entropy, symmetric_cross_entropy
+from gold_seg.core.normalization import BatchStatistics, norm_parameters
+from gold_seg.core.optimizers import OptimizerSettings, build_optimizer
+from gold_seg.core.teacher import pull
+from gold_seg.core.views import jitter_colours, warp
+from gold_seg.methods.base import Method
+from gold_seg.methods.tent import CARLATTA_OPTIMIZER
+from gold_seg.settings import require_range
+
+
+@dataclass
+class RoidSettings(OptimizerSettings):
+    #: The share of their distance from the source that the weights keep after each step.
+    source_momentum: float = 0.99
+    mean_momentum: float = 0.9
+    temperature: float = 1 / 3
+    consistency: bool = True
+    #: It takes the source's classes to be equally common, which pixels' classes are not.
+    prior_correction: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_range(self, 0, 1, "source_momentum", "mean_momentum")
+        require_range(self, 0.05, math.inf, "temperature")
+
+
+class Roid(Method):
+    name = "roid"
+    Settings = RoidSettings
+    task_defaults = {"segmentation": {**CARLATTA_OPTIMIZER, "prior_correction": False}}
+    stateful = ("mean_prediction",)
+
+    def setup(self) -> None:
+        self.statistics = BatchStatistics(self.network.model)
+        self.optimizer = build_optimizer(self.train(norm_parameters(self.network.model)), self.settings)
+        classes = self.network.classifier.classes
+        self.mean_prediction = torch.full((classes,), 1 / classes, device=self.network.device)
+
+    def adapt(self, images: Tensor) -> Tensor:
+        logits = self.network(images).logits
+        samples = as_samples(logits)
+        diverse, weights = self.weigh(samples.detach())
+        losses = soft_likelihood_ratio(samples[diverse])
+        if self.settings.consistency:
+            losses = losses + symmetric_cross_entropy(self.view_logits(images, diverse), samples[diverse])
+        self.descend((weights[diverse] * losses).sum() / len(samples))
+        pull(self.trained.values(), self.originals.values(), 1 - self.settings.source_momentum)
+        return self.corrected(logits.detach())
+
+    def infer(self, images: Tensor) -> Tensor:
+        return self.corrected(super().infer(images))
+
+    def weigh(self, samples: Tensor) -> tuple[Tensor, Tensor]:
+        """Which samples are further from the running mean prediction than the average one, and every one's weight."""
+        shares = samples.softmax(1)
+        diversity = _stretched(-F.cosine_similarity(shares, self.mean_prediction[None]))
+        certainty = _stretched(-entropy(samples))
+        self.mean_prediction = shares.mean(0).float().lerp(self.mean_prediction, self.settings.mean_momentum)
+        return ~(diversity < diversity.mean()), (diversity * certainty / self.settings.temperature).exp()
+
+    def view_logits(self, images: Tensor, diverse: Tensor) -> Tensor:
+        network = self.network
+        if network.task == "classification":
+            return network(network.from_pixels(warp(jitter_colours(network.to_pixels(images[diverse]))))).logits
+        return as_samples(network(network.from_pixels(jitter_colours(network.to_pixels(images)))).logits)[diverse]
+
+    def corrected(self, logits: Tensor) -> Tensor:
+        """Scaled by the batch's smoothed class prior, as in the authors' code. A uniform prior changes nothing."""
+        if not self.settings.prior_correction:
+            return logits
+        shares = as_samples(logits).softmax(1)
+        prior = shares.mean(0)
+        smoothed = prior + 1 / (min(shares.shape) * prior.max())
+        return (logits.movedim(1, -1) * (smoothed / smoothed.mean())).movedim(-1, 1)
+
+
+def soft_likelihood_ratio(samples: Tensor) -> Tensor:
+    """Mummadi et al. (2021). Unlike the entropy's, its gradient does not vanish for confident samples."""
+    shares = samples.float().softmax(1).clamp_max(0.99)
+    return -(shares * (shares / (1 - shares) + 1e-5).log()).sum(1)
+
+
+def _stretched(values: Tensor) -> Tensor:
+    """To [0, 1]. Equal values, such as those of a batch of one, become 0."""
+    low, high = values.aminmax()
+    return (values - low) / (high - low).clamp_min(1e-12)

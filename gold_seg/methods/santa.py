@@ -1,0 +1,42 @@
+"""SANTA (Chakrabarty, Sreenivas and Biswas, TMLR 2023): the source model anchors, and source prototypes align."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from gold_seg.core.losses import cross_entropy
+from gold_seg.core.normalization import BatchStatistics, norm_parameters
+from gold_seg.core.optimizers import OptimizerSettings, build_optimizer
+from gold_seg.methods.base import Method
+from gold_seg.methods.parts import ContrastSettings, PrototypeContrast, strongly_augmented
+
+
+@dataclass
+class SantaSettings(ContrastSettings, OptimizerSettings):
+    def __post_init__(self) -> None:
+        ContrastSettings.__post_init__(self)
+        OptimizerSettings.__post_init__(self)
+
+
+class Santa(Method):
+    name = "santa"
+    Settings = SantaSettings
+    tasks = ("classification",)
+    stateful = ("contrast",)
+
+    def setup(self) -> None:
+        self.contrast = PrototypeContrast(self.prototypes(), self.settings)
+        self.statistics = BatchStatistics(self.network.model)
+        parameters = self.train(norm_parameters(self.network.model))
+        self.optimizer = build_optimizer(parameters, self.settings)
+        self.optimizer.add_param_group({"params": self.contrast.parameters()})
+
+    def adapt(self, images: Tensor) -> Tensor:
+        plain = self.network(images)
+        view = self.network(strongly_augmented(self.network, images))
+        with self.source_weights():
+            anchor = self.network(images).logits
+        # The reverse of the usual order: the student's shares weigh the anchor's log-shares.
+        anchoring = (cross_entropy(anchor, plain.logits) + cross_entropy(anchor, view.logits)).mean() / 2
+        self.descend(anchoring + self.contrast(plain.features, view.features))
+        return plain.logits

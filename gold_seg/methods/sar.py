@@ -1,0 +1,100 @@
+"""SAR (Niu et al., ICLR 2023): sharpness-aware entropy on reliable samples, and a reset when it collapses."""
+
+import math
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from gold_seg.core.losses import entropy
+from gold_seg.core.normalization import BatchStatistics, norm_parameters
+from gold_seg.core.optimizers import OptimizerSettings, build_optimizer
+from gold_seg.core.teacher import pull
+from gold_seg.methods.base import Method
+from gold_seg.settings import require_range
+
+LOSS_MOMENTUM = 0.9
+
+
+@dataclass
+class SarSettings(OptimizerSettings):
+    optimizer: Literal["adam", "sgd"] = "sgd"
+    #: A sample is reliable below this share of the largest entropy, log C.
+    entropy_margin: float = 0.4
+    #: The paper's ρ: how far uphill the gradient is taken.
+    radius: float = 0.05
+    #: The model has collapsed when the running mean of its loss is below this.
+    reset_below: float = 0.2
+    #: Patterns of the parameters that stay: the top layers of a ResNet or a ViT-B.
+    frozen: tuple[str, ...] = ("*layer4.*", "*blocks.9.*", "*blocks.1[01].*", "norm.*")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_range(self, 0, 1, "entropy_margin")
+        require_range(self, 0, math.inf, "radius", "reset_below")
+
+
+class Sar(Method):
+    name = "sar"
+    Settings = SarSettings
+    task_defaults = {"segmentation": {"lr": 2.5e-4}}
+    stateful = ("mean_loss", "recoveries")
+
+    def setup(self) -> None:
+        model, patterns = self.network.model, self.settings.frozen
+        top = {each for name, each in model.named_parameters() if any(fnmatchcase(name, p) for p in patterns)}
+        self.statistics = BatchStatistics(model)
+        self.optimizer = build_optimizer(self.train(set(norm_parameters(model)) - top), self.settings)
+        self.mean_loss: float | None = None
+        self.recoveries = 0
+
+    def adapt(self, images: Tensor) -> Tensor:
+        assert self.optimizer is not None
+        logits = self.network(images).logits
+        margin = self.settings.entropy_margin * math.log(logits.shape[1])
+        entropies = entropy(logits)
+        reliable = entropies < margin
+        if not reliable.any():
+            return logits
+
+        here = self.climb(entropies[reliable].mean())
+        try:
+            entropies = entropy(self.network(images).logits)
+            reliable = reliable & (entropies < margin)
+            if not reliable.any():
+                return logits
+            loss = entropies[reliable].mean()
+            loss.backward()
+        finally:
+            self.move_to(here)
+        self.optimizer.step()
+        self.optimizer.zero_grad()
+        self.watch(loss.item())
+        return logits
+
+    def climb(self, loss: Tensor) -> list[Tensor]:
+        """Move to where `loss` is highest within the radius, to first order. Returns the values before."""
+        parameters = list(self.trained.values())
+        gradients = torch.autograd.grad(loss, parameters, materialize_grads=True)
+        length = torch.nn.utils.get_total_norm(gradients).item()
+        with torch.no_grad():
+            before = [parameter.clone() for parameter in parameters]
+            torch._foreach_add_(list[Tensor](parameters), gradients, alpha=self.settings.radius / (length + 1e-12))
+        return before
+
+    def move_to(self, values: list[Tensor]) -> None:
+        pull(self.trained.values(), values, 1.0)
+
+    def watch(self, loss: float) -> None:
+        assert self.optimizer is not None
+        self.mean_loss = loss if self.mean_loss is None else loss + LOSS_MOMENTUM * (self.mean_loss - loss)
+        if self.mean_loss < self.settings.reset_below:
+            self.move_to(list(self.originals.values()))
+            self.optimizer.state.clear()
+            self.mean_loss = None
+            self.recoveries += 1
+
+    def signals(self) -> dict[str, Any]:
+        return {"recoveries": self.recoveries}

@@ -15,7 +15,10 @@ from gold_seg.evaluation.storage import load_tree
 
 RESULTS, STATE, LOG = "results.json", "state.safetensors", "frames.jsonl"
 #: The results go first, so that a half-cleared folder never looks finished.
-OUTPUTS = (RESULTS, STATE, LOG, "report.html", "side_by_side.mp4", "predictions", "gallery", "side_by_side", "vis_data")
+OUTPUTS = (
+    *(RESULTS, STATE, LOG, "report.html", "vis_data"),
+    *("predictions", "overlays", "gallery", "side_by_side", "side_by_side.mp4", "side_by_side.parts"),
+)
 
 
 def default_folder(name: str, resume: bool) -> Path:

@@ -181,7 +181,7 @@ class Run(Stateful):
             **scores,
             "trainable_share": self.method.trainable_share(),
             "prototypes": self.method.prototypes_from,
-            "data": self.stream.describe(),
+            "data": self.stream.describe() | {"fingerprint": self.identity["input"]},
             "skipped_frames": self.skipped.count,
             "skipped": self.skipped.listed,
             "events": self.events.listed,

@@ -31,7 +31,7 @@ def print_summary(results: dict[str, Any], folder: Path) -> None:
     table.add_row("ms per frame", *(_figure(1000 * each["seconds_per_frame"]) for each in columns.values()))
 
     skipped = f" ({results['skipped_frames']} more were unreadable)" if results["skipped_frames"] else ""
-    console.print(f"\n{results['frames']} frames{skipped} of {results['data']['kind']} data")
+    console.print(f"\n{results['frames']} frames{skipped}, data: {results['data']['kind']}")
     console.print(table)
     overlays = results["settings"]["show_dir"] or (folder / "overlays" if (folder / "overlays").is_dir() else None)
     lines = [f"Results: {folder / 'results.json'}", *([f"Overlays: {overlays}"] if overlays else [])]

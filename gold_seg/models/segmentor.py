@@ -41,6 +41,9 @@ class Segmentor(Network):
                 "(conv_seg). Heads that predict masks or points, such as MaskFormer, Mask2Former, SAN, Segmenter, "
                 "K-Net and PointRend, are not supported."
             )
+        config = model.test_cfg or {}
+        if config.get("mode") == "slide" and not (config.get("crop_size") and config.get("stride")):
+            raise UserError("In sliding-window mode, model.test_cfg needs a crop_size and a stride.")
         convolutions = [module for module in classifier.modules() if isinstance(module, torch.nn.Conv2d)]
         width = convolutions[0].in_channels if convolutions else self.head.channels
         super().__init__(model, Classifier(classifier, self.head.out_channels, width))

@@ -118,6 +118,9 @@ def _weights(run: Run) -> Any:
 
 def _differences(first: Run, second: Run) -> list[str]:
     ours, theirs = ({**run.data, "frames run": run.frames} for run in (second, first))
+    # The same files may have been named by another path.
+    if ours.pop("fingerprint", 0) == theirs.pop("fingerprint", 1) and first.frames == second.frames:
+        return []
     return [
         f"{key} is {ours.get(key, 'absent')!s:.120} against {theirs.get(key, 'absent')!s:.120}"
         for key in ours | theirs

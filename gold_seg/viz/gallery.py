@@ -23,7 +23,7 @@ class Gallery:
         self.pruned_to = self.first_stride
         self._remove(lambda index: index >= start)
 
-    def wants(self, index: int) -> bool:
+    def _wants(self, index: int) -> bool:
         return index % self._stride(index) == 0
 
     def add(self, shot: Shot) -> None:
@@ -31,7 +31,7 @@ class Gallery:
         if stride != self.pruned_to:
             self._remove(lambda index: index % stride != 0)
             self.pruned_to = stride
-        if not self.wants(shot.index):
+        if not self._wants(shot.index):
             return
         rows, columns = shot.prediction.shape
         size = shot.size_within(min(SIZE[0], columns), min(SIZE[1], rows))

@@ -59,10 +59,6 @@ class Pictures:
         self._worker = ThreadPoolExecutor(1, thread_name_prefix="pictures")
         self._waiting: deque[Future[Image.Image | None]] = deque()
 
-    def wants_source(self, index: int) -> bool:
-        """Whether the shot at `index` should come with the unadapted model's prediction."""
-        return self._comparing or self._gallery.wants(index)
-
     def add(self, shot: Shot) -> None:
         """The caller must leave the shot's arrays as they are."""
         self._collect(leave=MOST_WAITING - 1)

@@ -148,7 +148,8 @@ def _read_training_state(path: Path, trust: bool) -> dict[str, Any]:
     weights, meta = read_checkpoint(path, trust=trust)
     if not {"iter", "epoch"} <= meta.keys():
         raise UserError(f"The checkpoint {path} has weights but no training to resume. Use it as load_from alone.")
-    state = torch.load(path, "cpu", weights_only=False) if trust else plain(load_restricted(path))
+    with path.open("rb") as file:
+        state = torch.load(file, "cpu", weights_only=False) if trust else plain(load_restricted(file))
     # Logged losses are objects of mmengine's, and only smooth the next lines of the log.
     notes = state.get("message_hub", {}).get("runtime_info", {})
     hub = {"log_scalars": {}, "runtime_info": notes, "resumed_keys": dict.fromkeys(notes, True)}

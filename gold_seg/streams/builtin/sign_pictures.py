@@ -20,11 +20,15 @@ def draw_sign(label: int, random: np.random.Generator) -> np.ndarray:
     scene = cv2.resize(colours.clip(0, 255).astype(np.uint8), (_FACE, _FACE), interpolation=cv2.INTER_CUBIC)
     for _ in range(5):
         _stroke(scene, random, int(random.integers(1, 10)))
-    pose = cv2.getRotationMatrix2D((_FACE / 2, _FACE / 2), random.uniform(-22, 22), random.uniform(0.52, 0.98))
+    pose: np.ndarray = cv2.getRotationMatrix2D(
+        (_FACE / 2, _FACE / 2), random.uniform(-22, 22), random.uniform(0.52, 0.98)
+    )
     pose[0] = (pose[0] - (0, 0, _FACE / 2)) * random.uniform(0.7, 1) + (0, 0, _FACE / 2)  # seen from the side
     pose[:, 2] += random.uniform(-8, 8, 2)
     sign = cv2.warpAffine(_face(CLASSES[label]), pose, (_FACE, _FACE)).astype(np.float32)
-    picture = scene * (1 - sign[..., 3:] / 255) + sign[..., :3] * random.uniform(0.8, 1.1, 3).astype(np.float32)
+    picture: np.ndarray = scene * (1 - sign[..., 3:] / 255) + sign[..., :3] * random.uniform(0.8, 1.1, 3).astype(
+        np.float32
+    )
     if random.random() < 0.5:  # a branch or a cable in front
         _stroke(picture, random, int(random.integers(2, 6)))
     light = cv2.resize(random.uniform(0.7, 1.15, (2, 2)), (SIZE, SIZE))[..., None]

@@ -22,7 +22,7 @@ from gold_seg.evaluation.storage import tensor_digest
 from gold_seg.methods.base import Method
 from gold_seg.methods.registry import find_method, method_settings
 from gold_seg.settings import build_settings, require_range
-from gold_seg.streams import drive, image_sets
+from gold_seg.streams import custom, drive, image_sets
 from gold_seg.streams.base import Stream
 from gold_seg.streams.combined import Chain, Rounds
 
@@ -106,6 +106,8 @@ class Experiment:
         return Chain({name: self._open(part) for name, part in self.parts.items()})
 
     def _open(self, data: Any) -> Stream:
+        if custom.is_custom(data):
+            return custom.CustomStream(data, self.settings.task == "segmentation")
         if self.settings.task == "classification":
             return image_sets.open_images(data, self.settings.seed)
         return drive.open_drive(data, self.predictor.classes, self.predictor.palette or [])

@@ -1,0 +1,3 @@
+_base_ = "_base_/carlatta.py"
+methods = ["gold-paper", "gold"]
+probe = "alignment"

@@ -1,0 +1,2 @@
+_base_ = "_base_/carlatta.py"
+methods = ["source", "bn", "memo", "tent", "cotta", "gold-paper", "gold"]

@@ -1,0 +1,1 @@
+_base_ = ["_base_/corruptions.py", "_base_/sweeps.py"]

@@ -1,0 +1,113 @@
+"""Where a grid's jobs run: in this process, or as Ray tasks."""
+
+import logging
+import os
+import traceback
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+from gold_seg.errors import Interrupted, UserError
+
+logger = logging.getLogger(__name__)
+Jobs = Mapping[str, Callable[[], Any]]
+#: Yields each job's name with its result or its `Failure`, as they finish.
+Workers = Callable[[Jobs], Iterator[tuple[str, Any]]]
+RETRIES = 3
+
+
+@dataclass
+class Failure:
+    """`details` is the traceback of anything but a user's mistake."""
+
+    message: str
+    details: str = ""
+
+
+@dataclass
+class Cluster:
+    """Ray's address, and what each cell reserves."""
+
+    address: str
+    cpus: int = 1
+    gpus: float = 0
+
+    def __post_init__(self) -> None:
+        if self.cpus < 1 or not (0 <= self.gpus <= 1):
+            raise UserError(f"A cell takes --cpus from 1 on and --gpus from 0 to 1, not {self.cpus} and {self.gpus}.")
+
+
+def in_process(jobs: Jobs) -> Iterator[tuple[str, Any]]:
+    for name, job in jobs.items():
+        yield name, _attempt(job)
+
+
+@contextmanager
+def on_ray(cluster: Cluster) -> Iterator[Workers]:
+    with ExitStack() as stack:
+        stack.enter_context(mock.patch.dict(os.environ, RAY_USAGE_STATS_ENABLED="0"))
+        try:
+            import ray
+        except ImportError:
+            raise UserError("--ray needs Ray. Install it with `pip install 'gold-seg[ray]'`.") from None
+        options = _keep_private(stack) if cluster.address == "local" else {}
+        stack.callback(ray.shutdown)
+        try:
+            ray.init(cluster.address, logging_level=logging.WARNING, **options)
+        except (ConnectionError, ValueError, RuntimeError) as error:
+            raise UserError(f"--ray {cluster.address}: Ray could not be reached: {error}") from error
+        nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+        if not any(each.get("CPU", 0) >= cluster.cpus and each.get("GPU", 0) >= cluster.gpus for each in nodes):
+            lack = f"No node has the {cluster.cpus} CPUs and {cluster.gpus:g} GPUs that a cell reserves."
+            if cluster.address == "local":
+                raise UserError(f"{lack} Lower --cpus or --gpus.")
+            logger.warning("%s The cells wait for one to join.", lack)
+        task = ray.remote(num_cpus=cluster.cpus, num_gpus=cluster.gpus, max_retries=RETRIES)(_attempt_on_worker)
+        yield partial(_as_tasks, task)
+
+
+def _keep_private(stack: ExitStack) -> dict[str, Any]:
+    """For an instance of our own: Ray has no public switch for either of these."""
+    # It binds to the loopback address when it takes clusters to be unsupported, as on macOS.
+    stack.enter_context(mock.patch.dict(os.environ, RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0"))
+    stack.enter_context(mock.patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False))
+    # Even with the dashboard and usage statistics off, that server asks the clouds' metadata services where it is.
+    stack.enter_context(mock.patch("ray._private.node.Node.start_api_server"))
+    return {"include_dashboard": False}
+
+
+def _as_tasks(task: Any, jobs: Jobs) -> Iterator[tuple[str, Any]]:
+    import ray
+
+    names = {task.remote(job, Path.cwd()): name for name, job in jobs.items()}
+    while names:
+        (finished,), _ = ray.wait(list(names))
+        try:
+            result = ray.get(finished)
+        except ray.exceptions.RayError as error:
+            result = Failure(f"Ray gave it up: {type(error).__name__}", str(error))
+        yield names.pop(finished), result
+
+
+def _attempt_on_worker(job: Callable[[], Any], folder: Path) -> Any:
+    # Relative paths mean what they mean on the driver, where a node has that folder.
+    with suppress(OSError):
+        os.chdir(folder)
+    try:
+        return _attempt(job)
+    except Interrupted:
+        # The worker was told to stop. Ray retries the task of a worker that exits.
+        raise SystemExit(1) from None
+
+
+def _attempt(job: Callable[[], Any]) -> Any:
+    try:
+        return job()
+    except UserError as error:
+        return Failure(str(error))
+    except Exception as error:
+        return Failure(f"{type(error).__name__}: {error}", traceback.format_exc())

@@ -39,7 +39,8 @@ class SarSettings(OptimizerSettings):
 class Sar(Method):
     name = "sar"
     Settings = SarSettings
-    task_defaults = {"segmentation": {"lr": 2.5e-4}}
+    # The authors' 0.2 is for 1,000 classes. A healthy segmentor is below it, and would be reset at every frame.
+    task_defaults = {"segmentation": {"lr": 2.5e-4, "reset_below": 0.07}}
     stateful = ("mean_loss", "recoveries")
 
     def setup(self) -> None:

@@ -112,7 +112,7 @@ class AlignmentRun(Run):
 
     def _add_energy(self, probe: dict[str, Any], last: list[float], rank: int) -> None:
         lines = {name: values for name, values in (("start", self.first_energy), ("end", last)) if values}
-        figures = probe["tables"]["Spectral energy of the AGOP"] = {}
+        figures = probe["tables"].setdefault("Spectral energy of the AGOP", {})
         for name, values in lines.items():
             figures |= {f"k for 99 %, {name}": _reaching(values, 99), f"% in r, {name}": values[rank - 1]}
         count = max((_reaching(values, 99.999) for values in lines.values()), default=0)

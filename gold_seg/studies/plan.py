@@ -98,13 +98,16 @@ def plan(grid: Grid, options: Options, chosen_settings: Sequence[str] = ()) -> l
     common = _overlaid(_checked(grid.options, "the grid's options"), _checked(options, "--cfg-options"))
     cells, keys = [], set()
     for stream, entry in grid.streams.items():
-        shared = {"compare_source": False} | _overlaid(_stream_options(stream, entry), common)
+        shared: Options = {"compare_source": False} | _overlaid(_stream_options(stream, entry), common)
         config = read_run_config(shared.pop("config", None))
         task = shared.get("task") or config.get("task", "segmentation")
         config["task"] = task
         keys |= _method_keys(shared)
         for method in dict.fromkeys(grid.methods):
-            for setting, run, values in _runs(config, shared, method, find_method(method, task), settings):
+            kind = find_method(method, task)
+            if method.endswith(".py") and kind.name in map(str.lower, grid.methods):
+                raise UserError(f"{method} names its method '{kind.name}', which the grid also runs. Rename it.")
+            for setting, run, values in _runs(config, shared, method, kind, settings):
                 for seed in dict.fromkeys(grid.seeds):
                     cells.append(Cell(stream, method, setting, dataclasses.replace(run, seed=seed), values, grid.probe))
     _require_takers(cells, keys, [each for each in settings if "method" not in each.options])

@@ -99,7 +99,7 @@ def _draw_lines(axes: Axes, panel: Panel) -> None:
         style: dict[str, Any] = {"color": f"C{index % 10}", "linestyle": DASHES[index // 10 % len(DASHES)]}
         means, deviations = _spread(list(points.values()))
         if None in points:
-            handles.append(axes.axhline(means[0], **style | {"linestyle": ":"}))
+            handles.append(axes.axhline(means[0], color=style["color"], linestyle=":"))
             continue
         x = [named.index(each) if named else each for each in points]
         handles += axes.plot(x, means, marker="o" if len(x) <= 15 else "", markersize=4, **style)

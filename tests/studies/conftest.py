@@ -1,11 +1,14 @@
 import csv
 import json
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 
 from gold_seg.cli import main
+from gold_seg.methods.base import DEFINED
+from gold_seg.methods.registry import method_classes
 from gold_seg.streams.builtin.signs import BuiltInImages
 
 
@@ -39,11 +42,18 @@ class Grid:
     def cells(self, out="out"):
         return json.loads(Path(out, "grid.json").read_text())["cells"]
 
+    def confidences(self, out="out"):
+        """Of every step of every cell. They differ where scores on so few images may not."""
+        logs = [Path(out, cell["folder"], "frames.jsonl").read_text().splitlines() for cell in self.cells(out)]
+        return [step["confidence"] for log in logs for step in map(json.loads, log) if "confidence" in step]
+
 
 @pytest.fixture
 def grid(signs, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    return Grid(signs)
+    # The methods that a test defines are forgotten after it.
+    with mock.patch.dict(DEFINED, method_classes()):
+        yield Grid(signs)
 
 
 @pytest.fixture

@@ -96,7 +96,7 @@ def test_a_stopped_cell_goes_on(grid, noisy, no_plots):
     assert grid(methods=[noisy]) == 130
     assert len(list(Path("out").rglob("state.safetensors"))) == 1
     assert grid(methods=[noisy]) == grid(methods=[noisy], out="whole") == 0
-    assert grid.figures("Error") == grid.figures("Error", "whole")
+    assert grid.confidences() == grid.confidences("whole")
 
 
 def test_the_documented_grid_gives_each_method_its_settings(grid, capsys):
@@ -107,6 +107,12 @@ def test_the_documented_grid_gives_each_method_its_settings(grid, capsys):
         *("source", "tent, slow", "tent, lr=0.001", "tent, lr=0.01"),
         *("gold-paper, slow", "gold-paper, narrow", "gold-paper, lr=0.001", "gold-paper, lr=0.01"),
     ]
+
+
+def test_a_file_never_stands_in_for_the_method_beside_it(grid, capsys):
+    Path("copy.py").write_text(NOISY.replace('"noisy"', '"tent"'))
+    assert grid(methods=["tent", "copy.py"]) == 2
+    assert "Rename it" in capsys.readouterr().err
 
 
 def test_names_stay_text(grid):
@@ -156,9 +162,6 @@ def test_ray_gives_the_local_results_though_a_worker_is_killed(grid, noisy, monk
     assert not Path("fate").exists()
     assert grid(**keys, out="local") == 0
     assert grid.figures("Error") == grid.figures("Error", "local") and grid.cells() == grid.cells("local")
-    for cell in grid.cells():
-        logs = [Path(out, cell["folder"], "frames.jsonl").read_text().splitlines() for out in ("out", "local")]
-        remote, local = ([json.loads(line).get("confidence") for line in log] for log in logs)
-        assert remote == local and len(local) >= 4
+    assert grid.confidences() == grid.confidences("local") and len(grid.confidences()) == 16
     capsys.readouterr()
     assert grid(**keys) == 0 and to_run(capsys) == 0

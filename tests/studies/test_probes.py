@@ -37,7 +37,7 @@ def test_alignment_follows_the_basis_and_leaves_the_run_alone(grid, no_plots):
     keys = {"methods": ["source", "gold-paper"], "sweeps": {"method.agop_rate": [0, 0.8]}}
     keys["options"] = {"method.refresh_every": 1, "method.confidence": 0.0}
     assert grid(**keys, probe="alignment") == grid(**keys, out="plain") == 0
-    assert grid.figures("Error") == grid.figures("Error", "plain")
+    assert grid.confidences() == grid.confidences("plain")
     shares = {key[1:]: float(row["mean"]) for key, row in grid.figures("Share").items()}
     assert shares["agop_rate=0", "tracked"] == pytest.approx(shares["agop_rate=0", "never updated"])
     assert abs(shares["agop_rate=0.8", "tracked"] - shares["agop_rate=0.8", "never updated"]) > 1

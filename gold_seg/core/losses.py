@@ -22,6 +22,12 @@ def symmetric_cross_entropy(logits: Tensor, target_logits: Tensor) -> Tensor:
     return (cross_entropy(logits, target_logits) + cross_entropy(target_logits, logits)) / 2
 
 
+def soft_likelihood_ratio(logits: Tensor) -> Tensor:
+    """−Σ p log(p / (1 − p)) (Mummadi et al., 2021). Unlike entropy's, its gradient lasts as confidence grows."""
+    shares = logits.movedim(1, -1).softmax(-1).clamp(max=0.99)
+    return -(shares * torch.log(shares / (1 - shares) + 1e-5)).sum(-1)
+
+
 def prototype_similarity(features: Tensor, prototypes: Tensor) -> Tensor:
     """Cosines (N, C, ...) between features (N, L, ...) and prototypes (C, L)."""
     products = as_samples(features) @ F.normalize(prototypes, dim=1).T

@@ -5,6 +5,8 @@ activation need no code of their own, and the model's buffers never change.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 
 import torch
@@ -26,17 +28,19 @@ def norm_parameters(model: nn.Module) -> list[nn.Parameter]:
 
 def moments(maps: Tensor) -> Moments:
     """Mean and variance by channel of (N, L, ...)."""
-    samples = as_samples(maps.detach()).float()
-    mean = samples.mean(0)
-    return mean, (samples - mean).square_().mean(0)
+    # BatchNorm's own kernel is several times as fast as torch.var_mean.
+    return torch.batch_norm_update_stats(as_samples(maps.detach()).float().contiguous(), None, None, 0.0)
 
 
 class Statistics(Stateful, ABC):
-    """`current` holds, by layer name, the (mean, variance) that the frozen model would use in place of its own."""
+    """`current` holds, by layer name, the (mean, variance) that the frozen model would use in place of its own.
+
+    With `hooked` False, it acts only inside another's `replaced_by`.
+    """
 
     stateful = ("current",)
 
-    def __init__(self, model: nn.Module) -> None:
+    def __init__(self, model: nn.Module, hooked: bool = True) -> None:
         self.layers = {
             name: module
             for name, module in model.named_modules()
@@ -48,13 +52,32 @@ class Statistics(Stateful, ABC):
         self.frozen = False
         self._own: dict[str, tuple[dict[str, Tensor | None], float | None]] = {}
         self._hooks = []
-        for name, layer in self.layers.items():
+        self._in_use = self
+        for name, layer in self.layers.items() if hooked else ():
             self._hooks.append(layer.register_forward_pre_hook(partial(self._before, name)))
             self._hooks.append(layer.register_forward_hook(partial(self._after, name), always_call=True))
 
     def expect_batch(self) -> None:
         """The next forward pass is on a new batch of the stream."""
         self.awaited = set(self.layers)
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """Use the current statistics whatever comes in, as a crop must: its own would not be the frame's."""
+        frozen, self.frozen = self.frozen, True
+        try:
+            yield
+        finally:
+            self.frozen = frozen
+
+    @contextmanager
+    def replaced_by(self, other: "Statistics") -> Iterator[None]:
+        self._in_use = other
+        try:
+            yield
+        finally:
+            self._in_use = self
+            other.awaited.clear()
 
     def remove(self) -> None:
         for hook in self._hooks:
@@ -66,13 +89,14 @@ class Statistics(Stateful, ABC):
 
     def _before(self, name: str, layer: _BatchNorm, arguments: tuple[Tensor, ...]) -> None:
         own = dict(layer._buffers), layer.momentum
-        lent = self.current.get(name) if self.frozen else self.lend(name, layer, arguments[0])
+        lender = self._in_use
+        lent = lender.current.get(name) if lender.frozen else lender.lend(name, layer, arguments[0])
         if lent is not None:
             self._own[name] = own
             layer._buffers.update(running_mean=lent[0], running_var=lent[1])
-            if name in self.awaited:
-                self.current[name] = lent
-        self.awaited.discard(name)
+            if name in lender.awaited:
+                lender.current[name] = lent
+        lender.awaited.discard(name)
 
     def _after(self, name: str, layer: _BatchNorm, *_: object) -> None:
         if name in self._own:

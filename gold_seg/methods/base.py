@@ -41,7 +41,7 @@ class Method(Stateful, ABC):
     task_defaults: ClassVar[dict[Task, dict[str, Any]]] = {}
     #: An episodic method adapts to each input, predicts it, and forgets it.
     episodic: ClassVar[bool] = False
-    stateful = ("trained", "optimizer", "statistics", "random_state", "steps")
+    stateful: ClassVar[tuple[str, ...]] = ("trained", "optimizer", "statistics", "random_state", "steps")
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):

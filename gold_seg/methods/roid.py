@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from gold_seg.core.classifier import as_samples
-from gold_seg.core.losses import entropy, symmetric_cross_entropy
+from gold_seg.core.losses import entropy, soft_likelihood_ratio, symmetric_cross_entropy
 from gold_seg.core.normalization import BatchStatistics, norm_parameters
 from gold_seg.core.optimizers import OptimizerSettings, build_optimizer
 from gold_seg.core.teacher import pull
@@ -82,12 +82,6 @@ class Roid(Method):
         prior = shares.mean(0)
         smoothed = prior + 1 / (min(shares.shape) * prior.max())
         return (logits.movedim(1, -1) * (smoothed / smoothed.mean())).movedim(-1, 1)
-
-
-def soft_likelihood_ratio(samples: Tensor) -> Tensor:
-    """Mummadi et al. (2021). Unlike the entropy's, its gradient does not vanish for confident samples."""
-    shares = samples.float().softmax(1).clamp_max(0.99)
-    return -(shares * (shares / (1 - shares) + 1e-5).log()).sum(1)
 
 
 def _stretched(values: Tensor) -> Tensor:

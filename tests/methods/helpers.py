@@ -18,6 +18,7 @@ QUICK = {
     "adacontrast": dict(queue_size=20, vote_after=8, neighbours=3),
     "cotta": dict(views=2, scales=(0.5,)),
     "eata": dict(fisher_images=8, source_batch=4),
+    "gold": dict(step_images=6),
     "memo": dict(views=2),
     "obao": dict(buffer_size=6, replay_batch=4, entropy_margin=0.5),
     "rmt": dict(warm_up_images=16, source_batch=8),

@@ -1,0 +1,75 @@
+"""Learning from augmented views: for classification, where one image is one sample."""
+
+import torch
+from torch import Tensor
+
+from gold_seg.core.losses import symmetric_cross_entropy
+from gold_seg.core.network import Output
+from gold_seg.core.normalization import BatchStatistics
+from gold_seg.core.stream_statistics import StreamStatistics
+from gold_seg.core.subspace import GoldenSubspace
+from gold_seg.core.teacher import Teacher
+from gold_seg.core.views import blur_and_noise, jitter_colours, warp
+from gold_seg.errors import UserError
+from gold_seg.methods.base import Method
+from gold_seg.methods.gold.learner import Learner
+
+#: In plain passes: the student's and the teacher's predictions, and a step on all weights.
+PREDICTION_COST, STEP_COST = 2.3, 3.2
+IMAGES_PER_JITTER = 16
+
+
+class ConsistencyLearner(Learner):
+    """The student and a slow teacher, which sees the mirror image, predict together. The student then learns to give
+    that answer for a distorted view. Images wait until there are `step_images`, so the batch size doesn't matter.
+    """
+
+    stateful = ("teacher", "teacher_statistics", "waiting")
+
+    def __init__(self, method: Method, statistics: StreamStatistics, subspace: GoldenSubspace) -> None:
+        super().__init__(method, statistics, subspace)
+        if self.network.task != "classification":
+            raise UserError("The setting method.learner='consistency' is for classification.")
+        settings, model = self.settings, self.network.model
+        parameters = method.train(model.parameters())
+        groups = [{"params": parameters}, {"params": [self.adapter.scale], "lr": settings.subspace_lr}]
+        self.optimizer = torch.optim.Adam(groups, settings.lr, foreach=True)
+        self.teacher = Teacher(parameters, settings.teacher_momentum)
+        self.teacher_statistics = StreamStatistics(model, settings, hooked=False)
+        self.view_statistics = BatchStatistics(model, hooked=False)
+        #: Images, their features and their predictions.
+        self.waiting: list[tuple[Tensor, Tensor, Tensor]] = []
+
+    @torch.no_grad()
+    def predict(self, images: Tensor, learning: bool) -> Output:
+        features, logits = self.network(images, self.adapter)
+        if learning:
+            self.teacher_statistics.expect_batch()
+        with self.teacher.applied(), self.statistics.replaced_by(self.teacher_statistics):
+            taught = self.network(images.flip(3) if self.settings.mirror else images).logits
+        return Output(features, (logits + taught) / 2)
+
+    def learn(self, images: Tensor, output: Output, shares: Tensor) -> bool:
+        self.credit += len(images) * min(1, (self.settings.budget - PREDICTION_COST) / STEP_COST)
+        taken, self.credit = int(self.credit), self.credit % 1
+        if self.waiting and self.waiting[0][0].shape[1:] != images.shape[1:]:
+            self.waiting = []
+        if taken:
+            self.waiting.append((images[:taken].clone(), output.features[:taken], output.logits[:taken]))
+        size, stepped = self.settings.step_images, False
+        while sum(len(each[0]) for each in self.waiting) >= size:
+            held, features, targets = (torch.cat(column) for column in zip(*self.waiting, strict=True))
+            self.waiting = [(held[size:], features[size:], targets[size:])]
+            self._step(held[:size], targets[:size])
+            self.subspace.observe(features[:size], targets[:size])
+            stepped = True
+        return stepped
+
+    def _step(self, images: Tensor, targets: Tensor) -> None:
+        pixels = torch.cat([jitter_colours(each) for each in self.network.to_pixels(images).split(IMAGES_PER_JITTER)])
+        view = self.network.from_pixels(blur_and_noise(warp(pixels, len(pixels), self.settings.mirror)))
+        with self.statistics.replaced_by(self.view_statistics):
+            logits = self.network(view.contiguous(memory_format=torch.channels_last), self.adapter).logits
+        symmetric_cross_entropy(logits, targets).mean().backward()
+        self.apply_gradients()
+        self.teacher.update()

@@ -19,6 +19,7 @@ from gold_seg.core.teacher import substituted
 from gold_seg.errors import UserError
 
 logger = logging.getLogger(__name__)
+FILE_MODULE = "user_method"
 DEFINED: dict[str, type["Method"]] = {}
 
 
@@ -44,7 +45,8 @@ class Method(Stateful, ABC):
     stateful: ClassVar[tuple[str, ...]] = ("trained", "optimizer", "statistics", "random_state", "steps")
 
     def __init_subclass__(cls) -> None:
-        if "name" in vars(cls):
+        # A file is run by its path, so that a copy of a shipped method never takes that one's place.
+        if "name" in vars(cls) and cls.__module__ != FILE_MODULE:
             DEFINED[cls.name] = cls
 
     def __init__(self, network: Network, settings: Any, source: Source | None = None, seed: int = 0) -> None:

@@ -11,7 +11,7 @@ import gold_seg.methods
 from gold_seg.core.network import Network, Task
 from gold_seg.core.source import Source
 from gold_seg.errors import UserError, unknown_name
-from gold_seg.methods.base import DEFINED, Method
+from gold_seg.methods.base import DEFINED, FILE_MODULE, Method
 from gold_seg.settings import build_settings
 
 
@@ -47,9 +47,9 @@ def build_method(name: str, network: Network, source: Source | None = None, seed
 def _method_in(path: Path) -> type[Method]:
     if not path.is_file():
         raise UserError(f"The method file {path} does not exist.")
-    defined = runpy.run_path(str(path), run_name="user_method").values()
+    defined = runpy.run_path(str(path), run_name=FILE_MODULE).values()
     kinds = [each for each in defined if isinstance(each, type) and issubclass(each, Method)]
-    kinds = [each for each in kinds if each.__module__ == "user_method" and "name" in vars(each)]
+    kinds = [each for each in kinds if each.__module__ == FILE_MODULE and "name" in vars(each)]
     if len(kinds) != 1:
         raise UserError(f"{path} must define one subclass of gold_seg.Method with a name, and defines {len(kinds)}.")
     return kinds[0]

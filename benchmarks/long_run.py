@@ -24,9 +24,7 @@ def main(rounds: int) -> None:
         for event in method.events:
             print(f"{sample.name}: {event}")
         if count in (*MEMORY_AT, length):
-            print(
-                f"peak resident memory after {count} frames: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10} MiB"
-            )
+            print(f"peak memory after {count} frames: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10} MiB")
         if count % (length // rounds) == 0:
             print(f"round {sample.round}: {metric.scores_by(0)[sample.round]:.2f} mIoU", flush=True)
 

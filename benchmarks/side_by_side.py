@@ -88,9 +88,7 @@ def measure(experiment: Experiment, lines: list[str], memory_batches: int) -> No
                 predictor(frames)
         peaks[line] = memory.peak
     plain = np.array(seconds[PLAIN][UNTIMED_BATCHES:])
-    print(
-        f"Plain inference: {1000 * plain.mean():.0f} ms a batch, {peaks[PLAIN] / 2**20:.0f} MiB, {torch.get_num_threads()} threads."
-    )
+    print(f"Plain: {1000 * plain.mean():.0f} ms a batch, {peaks[PLAIN] >> 20} MiB, {torch.get_num_threads()} threads.")
     print(f"\n| method | {metrics[PLAIN].key} | mean time | median | 95th percentile | peak memory |\n|{'---|' * 6}")
     for line in predictors:
         times, score = np.array(seconds[line][UNTIMED_BATCHES:]), metrics[line].evaluate().get(metrics[line].key)

@@ -5,13 +5,10 @@ import re
 import runpy
 import shlex
 from pathlib import Path
-from unittest import mock
 
 import pytest
 
 from gold_seg.cli import main
-from gold_seg.methods.base import DEFINED
-from gold_seg.methods.registry import method_classes
 
 PAGE = Path(__file__).parents[1] / "docs" / "extending.md"
 BLOCKS = re.findall(r"^```(\w*)\n(.*?)^```", PAGE.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
@@ -24,8 +21,6 @@ def readers_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name, text in FILES.items():
         Path(name).write_text(text, encoding="utf-8")
-    with mock.patch.dict(DEFINED, method_classes()):
-        yield
 
 
 def results(folder):

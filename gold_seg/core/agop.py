@@ -43,7 +43,7 @@ class LinearAgop(Agop):
 
     def __init__(self, classifier: Classifier, rate: float, confidence: float, start: float = 1.0) -> None:
         super().__init__(classifier, rate, confidence)
-        self.class_weights = torch.full((classifier.classes,), start, device=classifier.layers[0].weight.device)  # type: ignore[arg-type]
+        self.class_weights = torch.full((classifier.classes,), start, device=classifier.layers[0].weight.device)
 
     @torch.no_grad()
     def update(self, features: Tensor, logits: Tensor) -> None:

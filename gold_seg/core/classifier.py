@@ -35,7 +35,7 @@ class Classifier:
         self.classes = max(classes, 2)
         self.width = width
         members = list(module) if isinstance(module, SummedConvs) else [module]
-        self.layers = [member for member in members if _is_linear(member)]
+        self.layers = [each for each in members if isinstance(each, nn.Conv2d | nn.Linear) and _is_linear(each)]
         self.linear = len(self.layers) == len(members)
 
     def __call__(self, features: Tensor, adapter: Adapter | None = None) -> Tensor:
@@ -64,13 +64,13 @@ def as_samples(maps: Tensor) -> Tensor:
     return maps.movedim(1, -1).reshape(-1, maps.shape[1])
 
 
-def _is_linear(module: nn.Module) -> bool:
+def _is_linear(module: nn.Conv2d | nn.Linear) -> bool:
     if isinstance(module, nn.Conv2d):
         return type(module).forward is nn.Conv2d.forward and module.groups == 1
     return type(module).forward is nn.Linear.forward
 
 
-def _apply(layer: nn.Module, features: Tensor, weight: Tensor) -> Tensor:
+def _apply(layer: nn.Conv2d | nn.Linear, features: Tensor, weight: Tensor) -> Tensor:
     if isinstance(layer, nn.Conv2d):
         return layer._conv_forward(features, weight, layer.bias)
-    return F.linear(features, weight, layer.bias)  # type: ignore[arg-type]
+    return F.linear(features, weight, layer.bias)

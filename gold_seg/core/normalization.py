@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -38,7 +39,7 @@ class Statistics(Stateful, ABC):
     With `hooked` False, it acts only inside another's `replaced_by`.
     """
 
-    stateful = ("current",)
+    stateful: ClassVar[tuple[str, ...]] = ("current",)
 
     def __init__(self, model: nn.Module, hooked: bool = True) -> None:
         self.layers = {

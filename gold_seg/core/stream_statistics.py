@@ -24,8 +24,8 @@ class StreamSettings:
     #: How many images the source's statistics count for while the stream is young.
     prior_images: float = 0.0
     #: One image's weight in the running statistics. Early layers follow the light, and deep ones average scenes out.
-    first_momentum: float = 0.5
-    last_momentum: float = 0.08
+    first_momentum: float = 0.4
+    last_momentum: float = 0.15
     #: The gate opens as the shift goes from the one to the other.
     gate_start: float = 0.25
     gate_full: float = 0.7

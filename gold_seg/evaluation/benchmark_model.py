@@ -34,6 +34,6 @@ def _carlatta_checkpoint(data: drive.DriveSettings, name: str) -> Path:
         for path in root.glob(name):
             return path
     raise UserError(
-        f"CarlaTTA's checkpoint {roots[0] / name} does not exist. Get it with `gold-seg download carlatta-checkpoints`, "
+        f"CarlaTTA's checkpoint {roots[0] / name} does not exist. Run `gold-seg download carlatta-checkpoints`, "
         "or pass --checkpoint, with --model if it is for another model."
     )

@@ -50,7 +50,7 @@ class Experiment:
         self.extent, self.data = _split(settings.data, kind)
         shared = dataclasses.asdict(self.data)
         parts = (self.extent.parts or {}).items()
-        self.parts = {name: build_settings(kind, shared | part, "data") for name, part in parts}
+        self.parts: dict[str, Any] = {name: build_settings(kind, shared | part, "data") for name, part in parts}
         self.settings = with_benchmark_model(settings, next(iter(self.parts.values()), self.data))
         if settings.task == "segmentation" and self.settings.checkpoint is None:
             raise UserError("The model has no weights. Pass --checkpoint.")

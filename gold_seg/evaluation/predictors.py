@@ -61,10 +61,11 @@ class Predictor(ABC):
 
 class SegmentationPredictor(Predictor):
     network: Segmentor
+    model: Any
 
     def __init__(self, settings: RunSettings) -> None:
         assert isinstance(settings.model, dict)
-        self.model: Any = load_model(
+        self.model = load_model(
             Config(settings.model),
             settings.checkpoint,
             device=resolve_device(settings.device),

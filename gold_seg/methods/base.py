@@ -172,7 +172,8 @@ class Method(Stateful, ABC):
         chosen = set(parameters)
         for name, parameter in self.network.model.named_parameters():
             if parameter in chosen:
-                self.trained[name] = parameter.requires_grad_()
+                parameter.requires_grad_()
+                self.trained[name] = parameter
                 self.originals[name] = parameter.detach().clone()
         return [parameter for parameter in self.trained.values() if parameter in chosen]
 

@@ -28,12 +28,13 @@ class Segmentor(Network):
 
     task = "segmentation"
     model: Any
+    head: Any
 
     def __init__(self, model: Any) -> None:
         heads = getattr(model, "decode_head", None)
         if heads is None or not hasattr(model, "encode_decode"):
             raise UserError(f"{type(model).__name__} can't be adapted: it is not an mmseg encoder-decoder.")
-        self.head: Any = heads[-1] if isinstance(heads, torch.nn.ModuleList) else heads
+        self.head = heads[-1] if isinstance(heads, torch.nn.ModuleList) else heads
         classifier = getattr(self.head, "conv_seg", None)
         if classifier is None:
             raise UserError(

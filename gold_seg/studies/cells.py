@@ -51,10 +51,9 @@ def digest_inputs(settings: RunSettings) -> str:
 def folder_name(cell: Cell, inputs: str) -> str:
     """The same for the same weights, data, method and settings, whatever they are called in the grid."""
     name = cell.method if cell.method.endswith(".py") else cell.method.lower()
-    file = name if name.endswith(".py") else inspect.getfile(method_classes()[name])
     literal = {key: getattr(cell.run, key) for key in LITERAL}
     device = cell.run.device if cell.probe == "efficiency" else None
-    key = _digest([inputs, _code(file), cell.method_values, literal, cell.probe, device])
+    key = _digest([inputs, _code(name), cell.method_values, literal, cell.probe, device])
     return f"{Path(name).stem}-{key[:16]}"
 
 
@@ -89,8 +88,13 @@ def _content(experiment: Experiment) -> str:
     return _digest([[identity[key] for key in CONTENT], archives, model_file.endswith(".py") and _code(model_file)])
 
 
-def _code(file: str) -> str:
-    return _without_layout(Path(file).expanduser().read_bytes())
+def _code(method: str) -> str:
+    """Of the method's file, or of all the files of a shipped method that is a package."""
+    if method.endswith(".py"):
+        return _without_layout(Path(method).expanduser().read_bytes())
+    file = Path(inspect.getfile(method_classes()[method]))
+    files = sorted(file.parent.glob("*.py")) if file.parent.name == method else [file]
+    return "".join(_without_layout(each.read_bytes()) for each in files)
 
 
 @cache

@@ -53,7 +53,7 @@ def on_ray(cluster: Cluster) -> Iterator[Workers]:
         try:
             import ray
         except ImportError:
-            raise UserError("--ray needs Ray. Install it with `pip install 'gold-seg[ray]'`.") from None
+            raise UserError("--ray needs Ray. Install it with `pip install '.[ray]'`.") from None
         options = _keep_private(stack) if cluster.address == "local" else {}
         stack.callback(ray.shutdown)
         try:

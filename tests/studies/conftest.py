@@ -1,14 +1,11 @@
 import csv
 import json
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import pytest
 
 from gold_seg.cli import main
-from gold_seg.methods.base import DEFINED
-from gold_seg.methods.registry import method_classes
 from gold_seg.streams.builtin.signs import BuiltInImages
 
 
@@ -51,9 +48,7 @@ class Grid:
 @pytest.fixture
 def grid(signs, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    # The methods that a test defines are forgotten after it.
-    with mock.patch.dict(DEFINED, method_classes()):
-        yield Grid(signs)
+    return Grid(signs)
 
 
 @pytest.fixture

@@ -17,8 +17,8 @@ class GoldSettings(StreamSettings, SubspaceSettings):
     #: The cost to aim for, in plain forward passes. It sets how often the network takes a step.
     budget: float = 1.5
     learner: Literal["confidence", "consistency"] = "confidence"
-    lr: float = 0.022
-    subspace_lr: float = 5e-4
+    lr: float = 0.018
+    subspace_lr: float = 4e-4
 
     #: For the confidence learner: the share of the way back to the source after each step, of the network and of S.
     pull_back: float = 0.06

@@ -33,7 +33,7 @@ def connect(url: str) -> Server:
     except ImportError as error:
         raise UserError(
             f"{url} needs CARLA's Python client, which could not be imported ({error}). Install it with "
-            "pip install 'gold-seg[carla]'. It exists for Python 3.11 and 3.12 on x86-64 Linux and Windows."
+            "pip install '.[carla]'. It exists for Python 3.11 and 3.12 on x86-64 Linux and Windows."
         ) from None
     try:
         client = carla.Client(_look_up(host), port)

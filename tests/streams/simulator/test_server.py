@@ -80,5 +80,5 @@ def test_a_mistyped_address(simulator, url):
 
 def test_a_missing_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "carla", None)
-    with pytest.raises(UserError, match=r"gold-seg\[carla\]"):
+    with pytest.raises(UserError, match=r"\[carla\]"):
         LiveCarla("carla://localhost:2000", None, None)

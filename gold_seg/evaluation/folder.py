@@ -22,10 +22,10 @@ OUTPUTS = (
 
 
 def default_folder(name: str, resume: bool) -> Path:
-    """work_dirs/NAME, numbered past those that exist. To resume, the last of those."""
+    """work_dirs/NAME, numbered past those that hold a run. To resume, the last of those."""
     folders = (Path("work_dirs", name if number == 1 else f"{name}_{number}") for number in count(1))
     last = None
-    while (folder := next(folders)).exists():
+    while _holds_run(folder := next(folders)):
         last = folder
     return last if resume and last else folder
 
@@ -56,7 +56,7 @@ def claimed(folder: Path, resume: bool, overwrite: bool) -> Iterator[None]:
 
 def clear(folder: Path) -> None:
     """Remove what an earlier run left. In a folder that no run has used, nothing is ours to remove."""
-    if not any((folder / name).exists() for name in (RESULTS, STATE, LOG)):
+    if not _holds_run(folder):
         return
     for path in (folder / name for name in OUTPUTS):
         if path.is_dir() and not path.is_symlink():
@@ -82,6 +82,10 @@ def read_results(folder: Path) -> dict[str, Any]:
         return json.loads((folder / RESULTS).read_text(encoding="utf-8-sig"))
     except ValueError as error:
         raise UserError(f"{folder / RESULTS} is damaged: {error}") from error
+
+
+def _holds_run(folder: Path) -> bool:
+    return any((folder / name).exists() for name in (RESULTS, STATE, LOG))
 
 
 def _differences(saved: Any, given: Any, key: str) -> Iterator[str]:

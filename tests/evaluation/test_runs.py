@@ -37,8 +37,10 @@ def test_miou_equals_mmsegs(seed):
 
 def test_the_first_run_falls_back_to_the_built_in_drive(tmp_path, monkeypatch, capsys, caplog):
     monkeypatch.chdir(tmp_path)
-    for _ in range(2):
-        assert main(["test", "configs/carla/gold_day2night.py", "--max-frames", "2"]) == 0
+    # A command that fails takes no number, or --resume would pick its empty folder.
+    for frames, status in (("0", 2), ("2", 0), ("2", 0)):
+        assert main(["test", "configs/carla/gold_day2night.py", "--max-frames", frames]) == status
+    assert not (tmp_path / "work_dirs/gold_day2night_3").exists()
     out = tmp_path / "work_dirs/gold_day2night_2"
     assert results_of(out)["data"]["kind"] == "built-in" and len(list((out / "overlays").iterdir())) == 2
     assert "gold-seg download carlatta-day2night" in caplog.text

@@ -8,6 +8,7 @@ from torch.testing import assert_close
 import gold_seg
 from gold_seg.core.stream_statistics import StreamSettings, StreamStatistics
 from gold_seg.methods.registry import build_method
+from gold_seg.models.classifiers import ImageClassifier
 from gold_seg.models.segmentor import Segmentor
 from gold_seg.streams.builtin.drive import BuiltInDrive
 from tests.methods.helpers import batch, feed, start
@@ -163,3 +164,11 @@ def test_classification_steps_at_the_same_pace_whatever_the_batch_size():
         feed(method, range(72 // size), size)
         steps.append(int(method.optimizer.state[method.adapter.scale]["step"]))
     assert steps[0] == steps[1] == steps[2] > 0
+
+
+def test_without_batchnorm_a_classifier_keeps_its_weights():
+    layers = nn.Conv2d(3, 4, 3), nn.GroupNorm(2, 4), nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(4, 3)
+    method = build_method("gold", ImageClassifier(nn.Sequential(*layers).eval()), step_images=4)
+    feed(method, range(2))
+    assert set(method.trained) == {"1.weight", "1.bias"} and not same_weights(method.trained, method.originals)
+    assert start("gold").trainable_share() > 100

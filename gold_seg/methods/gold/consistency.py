@@ -5,7 +5,7 @@ from torch import Tensor
 
 from gold_seg.core.losses import symmetric_cross_entropy
 from gold_seg.core.network import Output
-from gold_seg.core.normalization import BatchStatistics
+from gold_seg.core.normalization import BatchStatistics, norm_parameters
 from gold_seg.core.stream_statistics import StreamStatistics
 from gold_seg.core.subspace import GoldenSubspace
 from gold_seg.core.teacher import Teacher
@@ -17,6 +17,7 @@ from gold_seg.methods.gold.learner import Learner
 #: In plain passes: the student's and the teacher's predictions, and a step on all weights.
 PREDICTION_COST, STEP_COST = 2.3, 3.2
 IMAGES_PER_JITTER = 16
+MOST_CLASSES_FOR_ALL_WEIGHTS = 100
 
 
 class ConsistencyLearner(Learner):
@@ -31,7 +32,10 @@ class ConsistencyLearner(Learner):
         if self.network.task != "classification":
             raise UserError("The setting method.learner='consistency' is for classification.")
         settings, model = self.settings, self.network.model
-        parameters = method.train(model.parameters())
+        # This rate would wreck a transformer's weights, and one step's images show too few of many classes.
+        suits_all = bool(statistics.layers) and self.network.classifier.classes <= MOST_CLASSES_FOR_ALL_WEIGHTS
+        trains_all = settings.trains == "all" or (settings.trains == "auto" and suits_all)
+        parameters = method.train(model.parameters() if trains_all else norm_parameters(model))
         groups = [{"params": parameters}, {"params": [self.adapter.scale], "lr": settings.subspace_lr}]
         self.optimizer = torch.optim.Adam(groups, settings.lr, foreach=True)
         self.teacher = Teacher(parameters, settings.teacher_momentum)
@@ -70,6 +74,7 @@ class ConsistencyLearner(Learner):
         view = self.network.from_pixels(blur_and_noise(warp(pixels, len(pixels), self.settings.mirror)))
         with self.statistics.replaced_by(self.view_statistics):
             logits = self.network(view.contiguous(memory_format=torch.channels_last), self.adapter).logits
-        symmetric_cross_entropy(logits, targets).mean().backward()
+        if logits.requires_grad:
+            symmetric_cross_entropy(logits, targets).mean().backward()
         self.apply_gradients()
         self.teacher.update()

@@ -32,6 +32,8 @@ class GoldSettings(StreamSettings, SubspaceSettings):
     step_images: int = 64
     mirror: bool = True
     teacher_momentum: float = 0.999
+    #: "auto" is all weights in a model with BatchNorm and at most 100 classes, and the norm layers in any other.
+    trains: Literal["auto", "all", "norm"] = "auto"
 
     def __post_init__(self) -> None:
         StreamSettings.__post_init__(self)

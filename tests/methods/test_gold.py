@@ -8,9 +8,10 @@ from torch.testing import assert_close
 import gold_seg
 from gold_seg.core.stream_statistics import StreamSettings, StreamStatistics
 from gold_seg.methods.registry import build_method
-from gold_seg.models.classifiers import ImageClassifier
+from gold_seg.models.classifiers import ImageClassifier, load_classifier
 from gold_seg.models.segmentor import Segmentor
 from gold_seg.streams.builtin.drive import BuiltInDrive
+from gold_seg.streams.builtin.signs import BuiltInImages
 from tests.methods.helpers import batch, feed, start
 from tests.mmseg_models import foggy_samples, logits_of, same_weights, street_model
 
@@ -172,3 +173,16 @@ def test_without_batchnorm_a_classifier_keeps_its_weights():
     feed(method, range(2))
     assert set(method.trained) == {"1.weight", "1.bias"} and not same_weights(method.trained, method.originals)
     assert start("gold").trainable_share() > 100
+
+
+def test_signs_with_digits_stop_the_mirroring_and_gold_beats_bn():
+    samples, errors, events = list(BuiltInImages("corrupted").read()), {}, []
+    for name in ("bn", "gold"):
+        method, wrong = build_method(name, load_classifier("built-in")), 0
+        for first in range(0, len(samples), 200):
+            part = samples[first : first + 200]
+            predicted = method.step(method.network.prepare([each.image for each in part])).argmax(1)
+            wrong += (predicted != torch.tensor([each.label for each in part])).sum()
+            events += method.events
+        errors[name] = wrong
+    assert errors["gold"] < errors["bn"] and len(events) == 1 and "Mirroring" in events[0]

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from gold_seg.core.losses import symmetric_cross_entropy
+from gold_seg.core.mirror import MirrorCheck
 from gold_seg.core.network import Output
 from gold_seg.core.normalization import BatchStatistics, norm_parameters
 from gold_seg.core.stream_statistics import StreamStatistics
@@ -25,7 +26,7 @@ class ConsistencyLearner(Learner):
     that answer for a distorted view. Images wait until there are `step_images`, so the batch size doesn't matter.
     """
 
-    stateful = ("teacher", "teacher_statistics", "waiting")
+    stateful = ("teacher", "teacher_statistics", "mirror", "waiting")
 
     def __init__(self, method: Method, statistics: StreamStatistics, subspace: GoldenSubspace) -> None:
         super().__init__(method, statistics, subspace)
@@ -41,6 +42,7 @@ class ConsistencyLearner(Learner):
         self.teacher = Teacher(parameters, settings.teacher_momentum)
         self.teacher_statistics = StreamStatistics(model, settings, hooked=False)
         self.view_statistics = BatchStatistics(model, hooked=False)
+        self.mirror = MirrorCheck(self.network.classifier.classes, settings.mirror)
         #: Images, their features and their predictions.
         self.waiting: list[tuple[Tensor, Tensor, Tensor]] = []
 
@@ -50,7 +52,11 @@ class ConsistencyLearner(Learner):
         if learning:
             self.teacher_statistics.expect_batch()
         with self.teacher.applied(), self.statistics.replaced_by(self.teacher_statistics):
-            taught = self.network(images.flip(3) if self.settings.mirror else images).logits
+            taught = self.network(images.flip(3) if self.mirror.safe else images).logits
+        if learning and self.mirror.safe:
+            self.mirror.observe(logits, taught)
+            if not self.mirror.safe:
+                self.method.events.append("Mirroring changes the class of some images, so none is mirrored any more.")
         return Output(features, (logits + taught) / 2)
 
     def learn(self, images: Tensor, output: Output, shares: Tensor) -> bool:
@@ -71,7 +77,7 @@ class ConsistencyLearner(Learner):
 
     def _step(self, images: Tensor, targets: Tensor) -> None:
         pixels = torch.cat([jitter_colours(each) for each in self.network.to_pixels(images).split(IMAGES_PER_JITTER)])
-        view = self.network.from_pixels(blur_and_noise(warp(pixels, len(pixels), self.settings.mirror)))
+        view = self.network.from_pixels(blur_and_noise(warp(pixels, len(pixels), self.mirror.safe)))
         with self.statistics.replaced_by(self.view_statistics):
             logits = self.network(view.contiguous(memory_format=torch.channels_last), self.adapter).logits
         if logits.requires_grad:

@@ -28,7 +28,7 @@ class GoldSettings(StreamSettings, SubspaceSettings):
     #: A larger frame takes its step on a strip of this many pixels, which bounds memory and latency.
     step_pixels: int = 200_000
 
-    #: For the consistency learner: the images in one step, and whether a mirrored image keeps its class.
+    #: For the consistency learner: the images in one step, and whether to mirror them until that proves unsafe.
     step_images: int = 64
     mirror: bool = True
     teacher_momentum: float = 0.999

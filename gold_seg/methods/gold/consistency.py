@@ -15,8 +15,8 @@ from gold_seg.errors import UserError
 from gold_seg.methods.base import Method
 from gold_seg.methods.gold.learner import Learner
 
-#: In plain passes: the student's and the teacher's predictions, and a step on all weights.
-PREDICTION_COST, STEP_COST = 2.3, 3.2
+#: In plain passes: the student's and the teacher's predictions, and a step on all weights with its view.
+PREDICTION_COST, STEP_COST = 2.3, 3.6
 IMAGES_PER_JITTER = 16
 MOST_CLASSES_FOR_ALL_WEIGHTS = 100
 

@@ -62,6 +62,8 @@ class Run(Stateful):
         self.experiment, self.identity, self.folder = experiment, identity, folder
         self.settings, self.stream = experiment.settings, experiment.stream
         self.show_dir = self._show_dir()
+        # On a CPU the model uses every core, so reading or drawing beside it gains nothing and falsifies its time.
+        self.overlapping = experiment.predictor.network.device.type != "cpu"
         if self.stream.notice:
             logger.warning(self.stream.notice)
         beside_source = self.settings.compare_source or self.settings.side_by_side or self.settings.video
@@ -102,7 +104,7 @@ class Run(Stateful):
     def _go_through_stream(self, signals: list[int]) -> None:
         saved_at = time.monotonic()
         with (
-            closing(read_batches(self.stream, self.settings.batch_size, self.position)) as batches,
+            closing(read_batches(self.stream, self.settings.batch_size, self.position, self.overlapping)) as batches,
             progress_bar(self.method.name, self.stream.length, self.position) as advance,
         ):
             while not signals:
@@ -135,6 +137,8 @@ class Run(Stateful):
         if self.settings.reset_per_domain and self.domain not in (None, (first.round, first.domain)):
             self.method.reset()
         self.domain, self.frame_size = (first.round, first.domain), first.image.shape[:2]
+        if self.pictures and not self.overlapping:
+            self.pictures.wait()
         # Only the frames go to the model. Labels meet its output in the tallies and the pictures.
         plain = self.plain(frames) if self.plain else None
         prediction = self.experiment.predictor(frames)

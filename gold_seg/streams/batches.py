@@ -1,4 +1,4 @@
-"""Group a stream's frames into batches, read one batch ahead of the model."""
+"""Group a stream's frames into batches."""
 
 from collections.abc import Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -21,13 +21,19 @@ class Batch:
         return self.start + len(self.samples) + len(self.skipped)
 
 
-def read_batches(stream: Stream, size: int, start: int = 0) -> Generator[Batch, None, None]:
-    """A batch ends early with its round, and with its domain unless the stream mixes domains."""
+def read_batches(stream: Stream, size: int, start: int = 0, ahead: bool = False) -> Generator[Batch, None, None]:
+    """A batch ends early with its round, and with its domain unless the stream mixes domains.
+
+    With `ahead`, another thread reads the next batch while the caller works on this one.
+    """
     with closing(stream.read(start)) as items, ThreadPoolExecutor(1) as reader:
         batches = _group(items, size, start, by_domain=not stream.describe().get("mixed"))
-        ahead = reader.submit(next, batches, None)
-        while batch := ahead.result():
-            ahead = reader.submit(next, batches, None)
+        if not ahead:
+            yield from batches
+            return
+        coming = reader.submit(next, batches, None)
+        while batch := coming.result():
+            coming = reader.submit(next, batches, None)
             yield batch
 
 

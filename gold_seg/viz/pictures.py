@@ -66,6 +66,10 @@ class Pictures:
         if self._window and not self._window.closed:
             self._collect(leave=0)  # or the window would lag behind the run
 
+    def wait(self) -> None:
+        """Returns once nothing is being drawn."""
+        self._collect(leave=0)
+
     def flush(self) -> None:
         """Returns once everything that was added is on disk."""
         self._collect(leave=0)

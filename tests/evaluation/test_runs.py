@@ -2,6 +2,7 @@ import json
 import shutil
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pytest
@@ -12,9 +13,13 @@ from hypothesis import strategies as st
 from gold_seg.cli import main
 from gold_seg.evaluation.config import read_run_config, resolve
 from gold_seg.evaluation.metrics import MeanIoU
+from gold_seg.evaluation.predictors import Predictor
 from gold_seg.evaluation.storage import load_tree
 from gold_seg.paths import CONFIGS
 from gold_seg.streams.base import Sample
+from gold_seg.streams.batches import read_batches
+from gold_seg.streams.builtin.signs import BuiltInImages
+from gold_seg.viz.pictures import Pictures
 from tests.evaluation.conftest import predictions_of, results_of
 from tests.mmseg_models import STREET_CONFIG, STREET_WEIGHTS, foggy_samples, logits_of, street_model
 
@@ -192,3 +197,20 @@ assert main({classify.line(tmp_path)}) == 0
 assert "mmseg" not in sys.modules and "mmcv" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)
+
+
+def test_nothing_is_drawn_while_a_cpu_is_timed(segment, tmp_path, monkeypatch):
+    drawn, drawn_at_prediction = [], []
+    draw, predict = Pictures._draw, Predictor.__call__
+    monkeypatch.setattr(Pictures, "_draw", lambda self, shot: (time.sleep(0.1), drawn.append(draw(self, shot)))[1])
+    monkeypatch.setattr(
+        Predictor, "__call__", lambda *given: (drawn_at_prediction.append(len(drawn)), predict(*given))[1]
+    )
+    segment(tmp_path, "--max-frames", 3, "--device", "cpu")
+    assert drawn_at_prediction == [0, 0, 1, 1, 2, 2]
+
+
+def test_reading_ahead_gives_the_same_batches():
+    signs = BuiltInImages("corrupted", per_domain=5)
+    plain, ahead = ([(each.start, each.end) for each in read_batches(signs, 4, 2, flag)] for flag in (False, True))
+    assert plain == ahead and plain[:3] == [(2, 5), (5, 9), (9, 10)]

@@ -4,6 +4,7 @@ import logging
 import os
 import pickle
 import traceback
+import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -62,6 +63,8 @@ def _read(config: str | Path, options: Mapping[str, Any]) -> Config:
     if missing := [key for key in REQUIRED if not cfg.get(key)]:
         raise UserError(f"The config {config} describes no training: it has no {', '.join(missing)}.")
     cfg.default_scope = cfg.get("default_scope", "mmseg")
+    # mmengine keeps loggers and visualisers by this name and the second, so two quick trainings would share theirs.
+    cfg.experiment_name = cfg.get("experiment_name") or f"{Path(config).stem}_{uuid.uuid4().hex[:6]}"
     return cfg
 
 

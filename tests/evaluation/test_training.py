@@ -79,6 +79,13 @@ def test_resuming_a_moved_fine_tuning_equals_one_run():
     assert weights("whole")["backbone.bn1.num_batches_tracked"] == 8
 
 
+def test_trainings_in_the_same_second_keep_their_own_logs(monkeypatch):
+    monkeypatch.setattr("time.strftime", lambda *_: "20260101_000000")
+    for folder in ("first", "second"):
+        assert train(folder, "train_cfg.max_iters=1") == 0
+        assert list(Path(folder).rglob("vis_data/config.py"))
+
+
 def test_an_earlier_training_is_kept(capsys):
     assert train("out") == 0
     before = Path("out/weights.pth").read_bytes()

@@ -80,6 +80,18 @@ def test_the_budget_sets_how_often_the_network_steps(inputs):
     assert counts[0] == 0 < counts[1] < counts[2] < counts[3] == len(inputs)
 
 
+def test_a_larger_budget_takes_smaller_steps_and_so_drifts_no_faster(inputs):
+    def first_step(budget):
+        method = gold(budget=budget, pull_back=0)
+        method.step(inputs[0])
+        return sum((weight - method.originals[name]).abs().sum().item() for name, weight in method.trained.items())
+
+    usual = first_step(1.5)
+    assert usual > 0 and first_step(1.3) == usual
+    # The default steps on 0.35 / 1.2 of the frames, and these two on all.
+    assert first_step(2.4) == first_step(9) == pytest.approx(usual * 0.35 / 1.2, rel=1e-3)
+
+
 def test_the_lowest_budget_takes_no_gradient(inputs, monkeypatch):
     monkeypatch.delattr(torch.Tensor, "backward")
     method = gold(budget=1.15)

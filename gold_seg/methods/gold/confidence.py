@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,7 +16,7 @@ from gold_seg.core.subspace import GoldenSubspace
 from gold_seg.core.teacher import pull
 from gold_seg.methods.base import Method
 from gold_seg.methods.gold.learner import Learner
-from gold_seg.methods.gold.settings import GRADIENT_FREE
+from gold_seg.methods.gold.settings import GRADIENT_FREE, GoldSettings
 
 #: In plain passes: a backward pass to the norm layers, and a forward pass.
 BACKWARD_COST, FORWARD_COST = 1.2, 1.1
@@ -35,7 +36,8 @@ class ConfidenceLearner(Learner):
         self.parameters = method.train(parameter for layer in layers for parameter in layer)
         # Steps are relative to a layer's scale, and smaller in a deeper network, so one rate suits many models.
         rate = self.settings.lr / math.sqrt(max(1, len(layers)))
-        groups = [{"params": layer, "lr": rate * layer[0].abs().mean().item()} for layer in layers]
+        self.rates = [rate * layer[0].abs().mean().item() for layer in layers]
+        groups: list[dict[str, Any]] = [{"params": layer} for layer in layers]
         groups.append({"params": [self.adapter.scale], "lr": self.settings.subspace_lr, "betas": (0.9, 0.999)})
         self.optimizer = torch.optim.Adam(groups, betas=(0.5, 0.999))
         self.credit = BACKWARD_COST
@@ -50,7 +52,10 @@ class ConfidenceLearner(Learner):
         settings, gate = self.settings, self.statistics.gate
         whole = self._strip_area(images) == 1
         stepping = gate > 0 and self._affordable(images) and (output.logits.requires_grad or not whole)
+        step_size = self._step_size(images) if stepping else 0.0
         if stepping:
+            for group, rate in zip(self.optimizer.param_groups[:-1], self.rates, strict=True):
+                group["lr"] = rate * step_size
             logits = output.logits if whole else self._strip_logits(images)
             self._loss(soft_likelihood_ratio, logits, shares).backward(inputs=self.parameters)
             self.credit -= self._step_cost(images)
@@ -63,7 +68,7 @@ class ConfidenceLearner(Learner):
         self.credit = min(self.credit, self._step_cost(images)) + income
 
         relaxation = RELAXATION * (1 - gate) ** 2
-        pull(self.parameters, self.method.originals.values(), max(relaxation, settings.pull_back * stepping))
+        pull(self.parameters, self.method.originals.values(), max(relaxation, settings.pull_back * step_size))
         self.adapter.scale.data *= 1 - max(relaxation, settings.subspace_pull_back)
         return stepping
 
@@ -74,6 +79,12 @@ class ConfidenceLearner(Learner):
 
     def _affordable(self, images: Tensor) -> bool:
         return bool(self.parameters) and self.credit >= self._step_cost(images)
+
+    def _step_size(self, images: Tensor) -> float:
+        """A budget above the default buys more and smaller steps, not more drift."""
+        cost = self._step_cost(images)
+        usual, actual = (min(cost, budget - GRADIENT_FREE) for budget in (GoldSettings.budget, self.settings.budget))
+        return usual / max(usual, actual)
 
     def _step_cost(self, images: Tensor) -> float:
         area = self._strip_area(images)

@@ -49,6 +49,11 @@ def blur_and_noise(pixels: Tensor) -> Tensor:
     return (blurred + NOISE * torch.randn(pixels.shape).to(pixels)).clamp(0, 1)
 
 
+def shift_half_pixel(images: Tensor) -> Tensor:
+    """The same picture with its pixel noise halved, so a network makes other mistakes on it."""
+    return F.avg_pool2d(F.pad(images, (1, 0, 1, 0), mode="replicate"), 2, stride=1)
+
+
 def jitter_colours(pixels: Tensor) -> Tensor:
     """CoTTA's colour jitter, one draw for the batch. No pixel moves."""
     functional = v2.functional

@@ -1,3 +1,4 @@
+import pytest
 import torch
 import torch.nn.functional as F
 from hypothesis import given
@@ -7,7 +8,7 @@ from torch.testing import assert_close
 
 from gold_seg.core import losses
 from gold_seg.core.teacher import Teacher
-from gold_seg.core.views import Window, strong_view, warp
+from gold_seg.core.views import Window, shift_half_pixel, strong_view, warp
 
 seeds = st.integers(0, 2**31)
 shapes = st.sampled_from([(6, 4), (2, 4, 3, 5)])
@@ -65,3 +66,10 @@ def test_views_are_other_valid_images(seed):
     view = strong_view(pixels)
     assert view.shape == pixels.shape and view.min() >= 0 and view.max() <= 1 and not torch.equal(view, pixels)
     assert torch.equal(*warp(pixels)) and not torch.equal(*warp(pixels, draws=2))
+
+
+def test_half_a_pixel_moves_a_ramp_by_half_a_step_and_halves_noise():
+    ramp = torch.arange(6.0).expand(1, 3, 5, 6)
+    assert torch.equal(shift_half_pixel(ramp), (ramp - 0.5).clamp(min=0))
+    noise = torch.randn(1, 3, 200, 200, generator=torch.Generator().manual_seed(0))
+    assert shift_half_pixel(noise).std().item() == pytest.approx(0.5, abs=0.02)

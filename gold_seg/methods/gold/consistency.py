@@ -10,7 +10,7 @@ from gold_seg.core.normalization import BatchStatistics, norm_parameters
 from gold_seg.core.stream_statistics import StreamStatistics
 from gold_seg.core.subspace import GoldenSubspace
 from gold_seg.core.teacher import Teacher
-from gold_seg.core.views import blur_and_noise, jitter_colours, warp
+from gold_seg.core.views import blur_and_noise, jitter_colours, shift_half_pixel, warp
 from gold_seg.errors import UserError
 from gold_seg.methods.base import Method
 from gold_seg.methods.gold.learner import Learner
@@ -51,8 +51,9 @@ class ConsistencyLearner(Learner):
         features, logits = self.network(images, self.adapter)
         if learning:
             self.teacher_statistics.expect_batch()
+        view = shift_half_pixel(images.flip(3) if self.mirror.safe else images)
         with self.teacher.applied(), self.statistics.replaced_by(self.teacher_statistics):
-            taught = self.network(images.flip(3) if self.mirror.safe else images).logits
+            taught = self.network(view.contiguous(memory_format=torch.channels_last)).logits
         if learning and self.mirror.safe:
             self.mirror.observe(logits, taught)
             if not self.mirror.safe:

@@ -22,11 +22,13 @@ def main() -> None:
     points, figure = read_points(), Figure((8, 4.5), layout="constrained")
     axes = figure.subplots()
     dial = {name: point for name, point in points.items() if name.partition(",")[0] == "gold"}
-    axes.plot(*zip(*sorted(dial.values()), strict=True), color="#c78a00")
+    budgets = sorted(point for name, point in dial.items() if name == "gold" or "budget" in name)
+    axes.plot(*zip(*budgets, strict=True), color="#c78a00")
     for index, (name, point) in enumerate(sorted(points.items(), key=lambda item: item[1])):
         axes.scatter(*point, color="#c78a00" if name in dial else "#667085", zorder=3)
         # Neighbours take turns above and below, so that close ones stay legible.
-        axes.annotate(name, point, xytext=(5, 6 if index % 2 else -13), textcoords="offset points", fontsize=9)
+        above = index % 2 and name not in dial
+        axes.annotate(name, point, xytext=(5, 6 if above else -13), textcoords="offset points", fontsize=9)
     axes.set(xscale="log", xlabel="time per frame over plain inference", ylabel="mean mIoU on the CamVid drives")
     axes.set_xticks([1, 1.5, 2, 3, 5, 8], ["1", "1.5", "2", "3", "5", "8"])
     axes.xaxis.set_minor_formatter(NullFormatter())

@@ -15,15 +15,15 @@ def read_points() -> dict[str, tuple[float, float]]:
         [cell.strip(" *").replace("`", "") for cell in line.strip("|").split("|")] for line in takewhile(bool, lines)
     ]
     cost, mean = rows[0].index("time"), rows[0].index("mean")
-    return {row[0]: (float(row[cost]), float(row[mean])) for row in rows[2:]}
+    # The strips are no point on the dial, and were timed on another processor.
+    return {row[0]: (float(row[cost]), float(row[mean])) for row in rows[2:] if "strips" not in row[0]}
 
 
 def main() -> None:
     points, figure = read_points(), Figure((8, 4.5), layout="constrained")
     axes = figure.subplots()
     dial = {name: point for name, point in points.items() if name.partition(",")[0] == "gold"}
-    budgets = sorted(point for name, point in dial.items() if name == "gold" or "budget" in name)
-    axes.plot(*zip(*budgets, strict=True), color="#c78a00")
+    axes.plot(*zip(*sorted(dial.values()), strict=True), color="#c78a00")
     for index, (name, point) in enumerate(sorted(points.items(), key=lambda item: item[1])):
         axes.scatter(*point, color="#c78a00" if name in dial else "#667085", zorder=3)
         # Neighbours take turns above and below, so that close ones stay legible.

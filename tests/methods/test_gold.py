@@ -198,3 +198,18 @@ def test_signs_with_digits_stop_the_mirroring_and_gold_beats_bn():
             events += method.events
         errors[name] = wrong
     assert errors["gold"] < errors["bn"] and len(events) == 1 and "Mirroring" in events[0]
+
+
+def test_a_classifier_that_refuses_channels_last_predicts_and_steps():
+    class Flattening(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.features = nn.Sequential(nn.Conv2d(3, 4, 8, stride=8), nn.BatchNorm2d(4))
+            self.head = nn.Linear(64, 10)
+
+        def forward(self, images):
+            return self.head(self.features(images).view(len(images), -1))
+
+    torch.manual_seed(0)
+    method = build_method("gold", ImageClassifier(Flattening().eval()), step_images=4)
+    assert method.step(torch.rand(16, 3, 32, 32)).shape == (16, 10) and method.updated

@@ -51,9 +51,10 @@ class ConsistencyLearner(Learner):
         features, logits = self.network(images, self.adapter)
         if learning:
             self.teacher_statistics.expect_batch()
-        view = shift_half_pixel(images.flip(3) if self.mirror.safe else images)
+        pixels = self.network.to_pixels(images)
+        view = self.network.from_pixels(shift_half_pixel(pixels.flip(3) if self.mirror.safe else pixels))
         with self.teacher.applied(), self.statistics.replaced_by(self.teacher_statistics):
-            taught = self.network(view.contiguous(memory_format=torch.channels_last)).logits
+            taught = self.network(view).logits
         if learning and self.mirror.safe:
             self.mirror.observe(logits, taught)
             if not self.mirror.safe:
@@ -80,7 +81,7 @@ class ConsistencyLearner(Learner):
         pixels = torch.cat([jitter_colours(each) for each in self.network.to_pixels(images).split(IMAGES_PER_JITTER)])
         view = self.network.from_pixels(blur_and_noise(warp(pixels, len(pixels), self.mirror.safe)))
         with self.statistics.replaced_by(self.view_statistics):
-            logits = self.network(view.contiguous(memory_format=torch.channels_last), self.adapter).logits
+            logits = self.network(view, self.adapter).logits
         if logits.requires_grad:
             symmetric_cross_entropy(logits, targets).mean().backward()
         self.apply_gradients()

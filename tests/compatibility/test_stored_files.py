@@ -1,0 +1,71 @@
+"""Files that a release stored still open. `write_files.py` made each `format_N` folder, with that release's code."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+
+import gold_seg
+from gold_seg.cli import main
+
+FORMAT_1 = Path(__file__).with_name("format_1")
+COMMANDS = json.loads((FORMAT_1 / "commands.json").read_text())
+
+
+@pytest.fixture
+def stored(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(FORMAT_1, tmp_path / "stored"))
+
+
+def results(folder):
+    return json.loads(Path(folder, "results.json").read_text())
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_a_stopped_run_goes_on_to_the_same_end(stored, name):
+    lines = Path(f"stopped/{name}/frames.jsonl").read_text()
+    assert main([*COMMANDS[name].split(), "--work-dir", f"stopped/{name}", "--resume"]) == 0
+    resumed, finished = results(f"stopped/{name}"), results(f"finished/{name}")
+    score = "error" if name.startswith("cls") else "miou"
+    assert resumed["frames"] == finished["frames"] and resumed[score] == pytest.approx(finished[score], abs=0.1)
+    assert Path(f"stopped/{name}/frames.jsonl").read_text().startswith(lines)
+
+
+def test_a_finished_run_is_left_as_it_is(stored):
+    before = results("finished/gold")
+    assert main([*COMMANDS["gold"].split(), "--work-dir", "finished/gold", "--resume"]) == 0
+    assert results("finished/gold") == before
+
+
+def test_finished_runs_make_a_report(stored):
+    assert main(["report", "finished/gold", "finished/tent", "--out", "report.html"]) == 0
+    assert f"{results('finished/tent')['miou']:.1f}" in Path("report.html").read_text()
+
+
+def test_a_finished_run_exports(stored):
+    assert main(["export", "finished/gold", "--checkpoint", "segmentor.pth", "--out", "adapted.pth"]) == 0
+    adapted, source = (
+        gold_seg.load_model("segmentor.py", name).state_dict() for name in ("adapted.pth", "segmentor.pth")
+    )
+    assert not torch.equal(adapted["decode_head.conv_seg.weight"], source["decode_head.conv_seg.weight"])
+
+
+def test_a_state_from_python_predicts_as_it_did(stored):
+    model, saved = gold_seg.load_model("segmentor.py", "segmentor.pth"), torch.load("adaptation.pth")
+    from mmseg.apis import inference_model
+
+    adaptation = gold_seg.adapt(model)
+    adaptation.load_state_dict(saved["state"])
+    adaptation.freeze()
+    logits = inference_model(model, "images/5.png").seg_logits.data
+    torch.testing.assert_close(logits[:, ::4, ::4], saved["frozen_logits"], atol=1e-4, rtol=1e-4)
+    adaptation.freeze(False)
+    assert inference_model(model, "images/5.png").seg_logits.data.isfinite().all()
+
+
+def test_a_recording_plays(stored):
+    model = ["--model", "segmentor.py", "--checkpoint", "segmentor.pth"]
+    assert main(["test", *model, "--data-root", "recording", "--method", "source", "--work-dir", "out"]) == 0
+    assert results("out")["frames"] == 2 and results("out")["data"]["kind"] == "carlatta"

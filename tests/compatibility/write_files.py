@@ -1,0 +1,142 @@
+"""Write the small stored files of one release: run it from an empty folder, with that release's checkout on PYTHONPATH.
+
+    python write_files.py
+
+Each run is left twice: `stopped` by a signal, and `finished`.
+"""
+
+import json
+import shutil
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from mmseg.apis import inference_model
+from PIL import Image
+
+import gold_seg
+from gold_seg.cli import main
+from gold_seg.methods.base import Method
+from gold_seg.streams.builtin.drive import BuiltInDrive
+from gold_seg.streams.builtin.signs import BuiltInImages
+from tests.streams.simulator.stand_in import Simulator
+
+SEGMENTOR = """model = dict(
+    type="EncoderDecoder",
+    data_preprocessor=dict(type="SegDataPreProcessor", mean=[128] * 3, std=[64] * 3, bgr_to_rgb=True),
+    backbone=dict(type="UNet", base_channels=4, num_stages=2, strides=(1, 1), enc_num_convs=(1, 1), dec_num_convs=(1,),
+                  downsamples=(True,), enc_dilations=(1, 1), dec_dilations=(1,)),
+    decode_head=dict(type="FCNHead", in_channels=4, channels=6, num_convs=1, concat_input=False, num_classes=14),
+    test_cfg=dict(mode="whole"),
+)
+"""
+CLASSIFIER = """from torch import nn
+
+
+def build():
+    features = [nn.Conv2d(3, 6, 4, stride=4), nn.BatchNorm2d(6), nn.ReLU(), nn.Conv2d(6, 8, 3), nn.BatchNorm2d(8)]
+    return nn.Sequential(*features, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(8, 3))
+"""
+SEGMENT = "test --model segmentor.py --checkpoint segmentor.pth --input images --labels labels"
+CLASSIFY = "cls --model classifier.py:build --checkpoint classifier.pth --input signs.npz --batch-size 8"
+RUNS = {
+    "gold": SEGMENT,
+    "gold_own_settings": f"{SEGMENT} --cfg-options method.budget=2.4 method.gate_start=0.1 method.step_images=8",
+    "gold_gradient_free": f"{SEGMENT} --cfg-options method.budget=1.15",
+    "gold_paper": f"{SEGMENT} --method gold-paper --prototypes prototypes.safetensors",
+    **{name: f"{SEGMENT} --method {name}" for name in ("bn", "tent", "memo", "cotta")},
+    "cls_gold": f"{CLASSIFY} --cfg-options method.step_images=8",
+    **{f"cls_{name}": f"{CLASSIFY} --method {name}" for name in ("sar", "roid", "cotta")},
+}
+STOP_AFTER = 3
+
+
+def write_inputs():
+    torch.manual_seed(0)
+    Path("segmentor.py").write_text(SEGMENTOR)
+    Path("classifier.py").write_text(CLASSIFIER)
+    torch.save(gold_seg.load_model("segmentor.py").state_dict(), "segmentor.pth")
+    namespace = {}
+    exec(CLASSIFIER, namespace)
+    torch.save(namespace["build"]().state_dict(), "classifier.pth")
+    drive = BuiltInDrive("clear2fog")
+    for index, sample in enumerate(drive.read(drive.length - 6)):
+        for part, picture in (("images", sample.image), ("labels", sample.label)):
+            Path(part).mkdir(exist_ok=True)
+            Image.fromarray(picture[::8, ::8]).save(f"{part}/{index}.png")
+    signs = [BuiltInImages("source")[index] for index in range(48)]
+    np.savez_compressed(
+        "signs.npz", images=[each.image[::2, ::2] for each in signs], labels=[each.label % 3 for each in signs]
+    )
+
+
+def write_runs():
+    step = Method.step
+
+    def step_then_stop(self, images):
+        logits = step(self, images)
+        if self.steps == STOP_AFTER:
+            signal.raise_signal(signal.SIGTERM)
+        return logits
+
+    assert main(["prototypes", *SEGMENT.split()[1:]]) == 0
+    for name, line in RUNS.items():
+        assert main([*line.split(), "--work-dir", f"finished/{name}"]) == 0
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(Method, "step", step_then_stop)
+            assert main([*line.split(), "--work-dir", f"stopped/{name}"]) == 128 + signal.SIGTERM
+        if name != "gold":
+            Path(f"finished/{name}/state.safetensors").unlink()
+    Path("commands.json").write_text(json.dumps(RUNS, indent=2) + "\n")
+    for gallery in list(Path().glob("*/*/gallery")):
+        if gallery.parent.name != "gold":
+            shutil.rmtree(gallery)
+    for lock in Path().rglob(".lock"):
+        lock.unlink()
+
+
+def write_adaptation():
+    model = gold_seg.load_model("segmentor.py", "segmentor.pth")
+    adaptation = gold_seg.adapt(model)
+    for index in range(5):
+        inference_model(model, f"images/{index}.png")
+    state = adaptation.state_dict()
+    adaptation.freeze()
+    torch.save(
+        {"state": state, "frozen_logits": inference_model(model, "images/5.png").seg_logits.data[:, ::4, ::4].clone()},
+        "adaptation.pth",
+    )
+
+
+def write_recording():
+    import carla
+
+    carla.Client = Simulator().client
+    assert (
+        main(
+            [
+                "record",
+                "day2night",
+                "--server",
+                "carla://127.0.0.1:2000",
+                "--out",
+                "recording",
+                "--frames",
+                "2",
+                "--width",
+                "6",
+                "--height",
+                "4",
+            ]
+        )
+        == 0
+    )
+
+
+if __name__ == "__main__":
+    write_inputs()
+    write_runs()
+    write_adaptation()
+    write_recording()

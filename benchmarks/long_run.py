@@ -8,8 +8,8 @@ import sys
 from itertools import islice
 from pathlib import Path
 
-from gold_seg.evaluation.config import read_run_config, resolve
-from gold_seg.evaluation.experiment import Experiment
+from gold_seg.runs.config import read_run_config, resolve
+from gold_seg.runs.experiment import Experiment
 
 CLEAN_FRAMES, RECOVERY_FRAMES = 40, 10
 MEMORY_AT = (160, 1600)

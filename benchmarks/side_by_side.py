@@ -19,12 +19,12 @@ import numpy as np
 import torch
 from mmengine.config import Config
 
-from gold_seg.cli.runs import add_input_arguments, parse_options, settings_from
+from gold_seg.cli.run_arguments import add_input_arguments, parse_options, settings_from
 from gold_seg.errors import UserError
-from gold_seg.evaluation.experiment import Experiment
-from gold_seg.evaluation.predictors import Predictor
 from gold_seg.methods.registry import build_method
 from gold_seg.models.loading import load_model
+from gold_seg.runs.experiment import Experiment
+from gold_seg.runs.predictors import Predictor
 from gold_seg.streams.batches import read_batches
 from gold_seg.studies.memory import PeakMemory
 

@@ -8,13 +8,13 @@ from mmengine.hooks import Hook
 from mmengine.model import is_model_wrapper
 from torch import Tensor, nn
 
+from gold_seg.calibration.prototypes import load_prototypes
 from gold_seg.core.source import Source
 from gold_seg.errors import UserError
-from gold_seg.evaluation.prototypes import load_prototypes
-from gold_seg.evaluation.storage import FORMAT
 from gold_seg.methods.registry import build_method
-from gold_seg.models.checkpoints import weights_digest
-from gold_seg.models.segmentor import Segmentor
+from gold_seg.models.files.checkpoints import weights_digest
+from gold_seg.models.segmentation.mmseg_segmentor import Segmentor
+from gold_seg.storage import FORMAT
 
 Prototypes = str | os.PathLike[str] | Tensor | None
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from PIL import Image
 
-from gold_seg.models.config_files import read_config_file
+from gold_seg.models.files.config_files import read_config_file
 from gold_seg.models.loading import import_mmseg, load_model
 from gold_seg.paths import ASSETS, CONFIGS
 from gold_seg.streams.builtin.drive import BuiltInDrive

@@ -1,6 +1,6 @@
 import argparse
 
-from gold_seg.cli.runs import add_input_arguments, add_run_arguments, run_task
+from gold_seg.cli.run_arguments import add_input_arguments, add_run_arguments, run_task
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

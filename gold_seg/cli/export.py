@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from gold_seg.evaluation.export import export
+    from gold_seg.runs.exporting import export
 
     if any(side < 1 for side in arguments.size):
         raise UserError("--size takes a positive height and width.")

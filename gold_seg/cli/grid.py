@@ -1,7 +1,7 @@
 import argparse
 from pathlib import Path
 
-from gold_seg.cli.runs import parse_options
+from gold_seg.cli.run_arguments import parse_options
 from gold_seg.errors import UserError
 
 #: The flags that set a key of the grid or of every run.

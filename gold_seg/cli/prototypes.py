@@ -1,7 +1,7 @@
 import argparse
 from pathlib import Path
 
-from gold_seg.cli.runs import add_input_arguments, settings_from
+from gold_seg.cli.run_arguments import add_input_arguments, settings_from
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -11,8 +11,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from gold_seg.evaluation.experiment import Experiment
-    from gold_seg.evaluation.prototypes import write_prototypes
+    from gold_seg.runs.experiment import Experiment
+    from gold_seg.runs.source_prototypes import write_prototypes
 
     settings = settings_from(arguments, "segmentation", own=("out",))
     if sequence := settings.data.get("sequence"):

@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from gold_seg.streams.simulator.drive import Scene
+    from gold_seg.streams.simulator.autopilot import Scene
     from gold_seg.streams.simulator.recording import record
 
     given = {name: getattr(arguments, name) for name in ("width", "height", "vehicles", "seed")}

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from gold_seg.cli.runs import parse_options
+from gold_seg.cli.run_arguments import parse_options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from gold_seg.evaluation.training import train
+    from gold_seg.training.runner import train
 
     weights = train(
         arguments.config,

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from rich.filesize import decimal
 
 from gold_seg.errors import unknown_name
-from gold_seg.streams.carlatta import SEQUENCES
+from gold_seg.streams.drives.carlatta import SEQUENCES
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ from torch import Tensor
 from torch.nn.modules.batchnorm import _BatchNorm
 from torchvision.transforms import v2
 
-from gold_seg.core.losses import entropy
+from gold_seg.core.learning.losses import entropy
+from gold_seg.core.learning.optimizers import OptimizerSettings, build_optimizer
+from gold_seg.core.learning.teacher import Teacher
 from gold_seg.core.normalization import BatchStatistics, Moments, source_moments
-from gold_seg.core.optimizers import OptimizerSettings, build_optimizer
-from gold_seg.core.teacher import Teacher
 from gold_seg.methods.base import Method
 from gold_seg.settings import require_range
 

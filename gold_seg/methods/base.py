@@ -10,12 +10,12 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from gold_seg.core.adapter import SubspaceAdapter
+from gold_seg.core.learning.teacher import substituted
 from gold_seg.core.network import Network, Task
 from gold_seg.core.normalization import Statistics
 from gold_seg.core.source import Source, SourceImages, class_prototypes
 from gold_seg.core.state import Stateful, snapshot
-from gold_seg.core.teacher import substituted
+from gold_seg.core.subspace.adapter import SubspaceAdapter
 from gold_seg.errors import UserError
 
 logger = logging.getLogger(__name__)

@@ -11,9 +11,9 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
-from gold_seg.core.losses import entropy
+from gold_seg.core.learning.losses import entropy
+from gold_seg.core.learning.optimizers import OptimizerSettings, build_optimizer
 from gold_seg.core.normalization import BatchStatistics
-from gold_seg.core.optimizers import OptimizerSettings, build_optimizer
 from gold_seg.errors import UserError
 from gold_seg.methods.base import Method
 from gold_seg.settings import require_range

@@ -8,11 +8,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from gold_seg.core.losses import cross_entropy
+from gold_seg.core.learning.losses import cross_entropy
+from gold_seg.core.learning.optimizers import OptimizerSettings, build_optimizer
+from gold_seg.core.learning.teacher import Teacher
+from gold_seg.core.learning.views import Window, coin, strong_view
 from gold_seg.core.normalization import BatchStatistics
-from gold_seg.core.optimizers import OptimizerSettings, build_optimizer
-from gold_seg.core.teacher import Teacher
-from gold_seg.core.views import Window, coin, strong_view
 from gold_seg.methods.base import Method
 from gold_seg.methods.tent import CARLATTA_OPTIMIZER
 from gold_seg.settings import require_range

@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
 from gold_seg.core.classifier import as_samples
-from gold_seg.core.losses import entropy
+from gold_seg.core.learning.losses import entropy
+from gold_seg.core.learning.optimizers import OptimizerSettings, build_optimizer
 from gold_seg.core.normalization import BatchStatistics, norm_parameters
-from gold_seg.core.optimizers import OptimizerSettings, build_optimizer
 from gold_seg.methods.base import Method
 from gold_seg.methods.tent import CARLATTA_OPTIMIZER
 from gold_seg.settings import require_range

@@ -10,13 +10,13 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from gold_seg.core import losses
 from gold_seg.core.classifier import as_samples
+from gold_seg.core.learning import losses
+from gold_seg.core.learning.optimizers import OptimizerSettings, build_optimizer
+from gold_seg.core.learning.teacher import Teacher
+from gold_seg.core.learning.views import Window, blur_and_noise, coin, strong_view
 from gold_seg.core.normalization import BatchStatistics, norm_parameters
-from gold_seg.core.optimizers import OptimizerSettings, build_optimizer
-from gold_seg.core.subspace import GoldenSubspace, SubspaceSettings
-from gold_seg.core.teacher import Teacher
-from gold_seg.core.views import Window, blur_and_noise, coin, strong_view
+from gold_seg.core.subspace.tracking import GoldenSubspace, SubspaceSettings
 from gold_seg.errors import UserError
 from gold_seg.methods.base import Method
 from gold_seg.settings import require_range

@@ -6,8 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from gold_seg.core.learning.optimizers import OptimizerSettings, build_optimizer
 from gold_seg.core.normalization import BatchStatistics
-from gold_seg.core.optimizers import OptimizerSettings, build_optimizer
 from gold_seg.methods.base import Method
 from gold_seg.settings import require_range
 

@@ -7,10 +7,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from gold_seg.core.losses import entropy
+from gold_seg.core.learning.losses import entropy
+from gold_seg.core.learning.optimizers import OptimizerSettings, build_optimizer
+from gold_seg.core.learning.teacher import Teacher
 from gold_seg.core.normalization import BatchStatistics
-from gold_seg.core.optimizers import OptimizerSettings, build_optimizer
-from gold_seg.core.teacher import Teacher
 from gold_seg.methods.rmt import RobustTeacher
 from gold_seg.settings import require_range
 

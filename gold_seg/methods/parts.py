@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from torch import Tensor, nn
 
-from gold_seg.core.losses import multi_view_contrastive_loss, prototype_similarity
+from gold_seg.core.learning.losses import multi_view_contrastive_loss, prototype_similarity
+from gold_seg.core.learning.views import strong_view
 from gold_seg.core.network import Network
-from gold_seg.core.views import strong_view
 from gold_seg.settings import require_range
 
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import torch.nn.functional as F
 from torch import Tensor
 
-from gold_seg.core.losses import symmetric_cross_entropy
+from gold_seg.core.learning.losses import symmetric_cross_entropy
+from gold_seg.core.learning.optimizers import OptimizerSettings, build_optimizer
+from gold_seg.core.learning.teacher import Teacher
 from gold_seg.core.network import Output
 from gold_seg.core.normalization import BatchStatistics
-from gold_seg.core.optimizers import OptimizerSettings, build_optimizer
-from gold_seg.core.teacher import Teacher
 from gold_seg.methods.base import Method
 from gold_seg.methods.parts import ContrastSettings, PrototypeContrast, strongly_augmented
 from gold_seg.settings import require_range

@@ -8,11 +8,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from gold_seg.core.classifier import as_samples
-from gold_seg.core.losses import entropy, soft_likelihood_ratio, symmetric_cross_entropy
+from gold_seg.core.learning.losses import entropy, soft_likelihood_ratio, symmetric_cross_entropy
+from gold_seg.core.learning.optimizers import OptimizerSettings, build_optimizer
+from gold_seg.core.learning.teacher import pull
+from gold_seg.core.learning.views import jitter_colours, warp
 from gold_seg.core.normalization import BatchStatistics, norm_parameters
-from gold_seg.core.optimizers import OptimizerSettings, build_optimizer
-from gold_seg.core.teacher import pull
-from gold_seg.core.views import jitter_colours, warp
 from gold_seg.methods.base import Method
 from gold_seg.methods.tent import CARLATTA_OPTIMIZER
 from gold_seg.settings import require_range

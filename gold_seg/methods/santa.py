@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from gold_seg.core.losses import cross_entropy
+from gold_seg.core.learning.losses import cross_entropy
+from gold_seg.core.learning.optimizers import OptimizerSettings, build_optimizer
 from gold_seg.core.normalization import BatchStatistics, norm_parameters
-from gold_seg.core.optimizers import OptimizerSettings, build_optimizer
 from gold_seg.methods.base import Method
 from gold_seg.methods.parts import ContrastSettings, PrototypeContrast, strongly_augmented
 

@@ -8,10 +8,10 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from gold_seg.core.losses import entropy
+from gold_seg.core.learning.losses import entropy
+from gold_seg.core.learning.optimizers import OptimizerSettings, build_optimizer
+from gold_seg.core.learning.teacher import pull
 from gold_seg.core.normalization import BatchStatistics, norm_parameters
-from gold_seg.core.optimizers import OptimizerSettings, build_optimizer
-from gold_seg.core.teacher import pull
 from gold_seg.methods.base import Method
 from gold_seg.settings import require_range
 

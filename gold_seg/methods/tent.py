@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
-from gold_seg.core.losses import entropy
+from gold_seg.core.learning.losses import entropy
+from gold_seg.core.learning.optimizers import OptimizerSettings, build_optimizer
 from gold_seg.core.normalization import BatchStatistics, norm_parameters
-from gold_seg.core.optimizers import OptimizerSettings, build_optimizer
 from gold_seg.methods.base import Method
 
 #: The optimiser of CarlaTTA's baselines.

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from gold_seg.core.losses import cross_entropy
+from gold_seg.core.learning.losses import cross_entropy
+from gold_seg.core.learning.optimizers import OptimizerSettings, build_optimizer
+from gold_seg.core.learning.teacher import Teacher
 from gold_seg.core.normalization import BatchStatistics
-from gold_seg.core.optimizers import OptimizerSettings, build_optimizer
-from gold_seg.core.teacher import Teacher
 from gold_seg.errors import UserError
 from gold_seg.methods.base import Method
 from gold_seg.methods.parts import strongly_augmented

@@ -1,10 +1,7 @@
 """Build an mmseg model from its config and checkpoint."""
 
 import colorsys
-import contextlib
 import copy
-import importlib
-import io
 import logging
 import os
 import warnings
@@ -16,30 +13,10 @@ from mmengine.config import Config
 from torch import nn
 
 from gold_seg.errors import UserError
-from gold_seg.models.checkpoints import load_weights, read_checkpoint
-from gold_seg.models.config_files import read_config_file
+from gold_seg.mmseg_import import import_mmseg
 from gold_seg.models.devices import resolve_device
-
-_MODULES = (
-    *(f"mmseg.{name}" for name in ("models", "datasets", "engine", "evaluation", "apis")),
-    "gold_seg.models.deeplabv2",
-    "gold_seg.streams.carlatta_dataset",
-)
-
-
-def import_mmseg() -> None:
-    """Import mmseg without its chatter, register our modules with it, and make it mmengine's default scope."""
-    with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
-        try:
-            for name in _MODULES:
-                importlib.import_module(name)
-        except (ImportError, AssertionError) as error:  # upstream mmseg asserts on mmcv's version
-            raise UserError(f"mmseg cannot be imported: {error}. {_installation_advice(error)}") from error
-        from mmengine.registry import init_default_scope
-
-        init_default_scope("mmseg")
-    # Advice for whoever designs a model, which frames of almost any size set off.
-    warnings.filterwarnings("ignore", "When align_corners=True", module="mmseg")
+from gold_seg.models.files.checkpoints import load_weights, read_checkpoint
+from gold_seg.models.files.config_files import read_config_file
 
 
 def load_model(
@@ -68,19 +45,6 @@ def load_model(
     model.cfg = cfg
     model.dataset_meta = _dataset_meta(model, cfg, saved.meta if saved else {})
     return model.to(target).eval()
-
-
-def _installation_advice(error: Exception) -> str:
-    if any(library in str(error) for library in ("libGL", "libglib", "libgthread", "libxcb")):
-        return (
-            "OpenCV needs system libraries that are missing. Run `apt-get install libgl1 libglib2.0-0`, or "
-            "`pip uninstall opencv-python` and then `pip install --force-reinstall opencv-python-headless`."
-        )
-    return (
-        "gold-seg needs the maintained forks of mmsegmentation, mmcv and mmengine, which cannot share an environment "
-        "with upstream's. Run `pip uninstall mmsegmentation mmcv mmcv-lite mmcv-full mmengine`, and then "
-        "`pip install --force-reinstall --no-deps onedl-mmsegmentation onedl-mmcv onedl-mmengine`."
-    )
 
 
 def _data_preprocessor(cfg: Config, source: str) -> dict[str, Any]:

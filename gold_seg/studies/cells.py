@@ -12,11 +12,11 @@ from pathlib import Path
 from typing import Any
 
 from gold_seg.errors import UserError
-from gold_seg.evaluation import folder as run_folder
-from gold_seg.evaluation.config import RunSettings
-from gold_seg.evaluation.experiment import Experiment
-from gold_seg.evaluation.loop import Run
 from gold_seg.methods.registry import method_classes
+from gold_seg.runs import work_dir
+from gold_seg.runs.config import RunSettings
+from gold_seg.runs.experiment import Experiment
+from gold_seg.runs.loop import Run
 from gold_seg.streams.fingerprints import fingerprint_files
 from gold_seg.studies.alignment import AlignmentRun
 from gold_seg.studies.efficiency import EfficiencyRun
@@ -59,15 +59,15 @@ def folder_name(cell: Cell, inputs: str) -> str:
 
 def run_cell(cell: Cell, inputs: str, folder: Path) -> None:
     """Leaves an ordinary run's folder, less the saved state, which can be several times the model's size."""
-    with run_folder.claimed(folder, resume=True, overwrite=False):
+    with work_dir.claimed(folder, resume=True, overwrite=False):
         experiment = Experiment(dataclasses.replace(cell.run, work_dir=str(folder)))
         if _content(experiment) != inputs:
             raise UserError("Its model or data is not what the grid began with: it changed, or differs between nodes.")
         identity = experiment.identity()
         # A probe's measurements are not part of the saved state.
-        state = None if cell.probe else run_folder.saved_state(folder, identity)
+        state = None if cell.probe else work_dir.saved_state(folder, identity)
         RUNS[cell.probe](experiment, identity, folder, state).to_the_end()
-        (folder / run_folder.STATE).unlink()
+        (folder / work_dir.STATE).unlink()
 
 
 def run_cell_apart(cell: Cell, inputs: str) -> dict[str, bytes]:

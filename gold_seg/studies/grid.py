@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from gold_seg.errors import Interrupted, UserError
-from gold_seg.evaluation import folder as run_folder
-from gold_seg.evaluation.storage import replacing, write_json
+from gold_seg.runs import work_dir
+from gold_seg.storage import replacing, write_json
 from gold_seg.studies.cells import digest_inputs, folder_name, inputs_of, run_cell, run_cell_apart
 from gold_seg.studies.outcomes import Outcome, tabulate
 from gold_seg.studies.plan import Cell
@@ -23,7 +23,7 @@ CELLS = "cells"
 def run_grid(cells: list[Cell], folder: Path, cluster: Cluster | None = None, dry_run: bool = False) -> list[Outcome]:
     """A dry run lists each cell as finished or missing, and writes nothing."""
     with (
-        nullcontext() if dry_run else run_folder.claimed(folder, resume=True, overwrite=False),
+        nullcontext() if dry_run else work_dir.claimed(folder, resume=True, overwrite=False),
         on_ray(cluster) if cluster else nullcontext(in_process) as workers,
     ):
         outcomes = _look_up(cells, folder, workers)
@@ -41,7 +41,7 @@ def run_grid(cells: list[Cell], folder: Path, cluster: Cluster | None = None, dr
             for each in outcomes:
                 if each.folder in missing:
                     each.failure = failures.get(each.folder)
-                    each.results = None if each.failure else run_folder.read_results(folder / each.folder)
+                    each.results = None if each.failure else work_dir.read_results(folder / each.folder)
             _report(outcomes, folder)
     return outcomes
 
@@ -63,7 +63,7 @@ def _look_up(cells: list[Cell], folder: Path, workers: Workers) -> list[Outcome]
 
 
 def _kept_results(folder: Path) -> dict[str, Any] | None:
-    return run_folder.read_results(folder) if (folder / run_folder.RESULTS).exists() else None
+    return work_dir.read_results(folder) if (folder / work_dir.RESULTS).exists() else None
 
 
 def _run(missing: Mapping[str, Outcome], folder: Path, workers: Workers, apart: bool) -> dict[str, Failure]:
@@ -80,7 +80,7 @@ def _run(missing: Mapping[str, Outcome], folder: Path, workers: Workers, apart: 
             failures[place], status = result, f"failed: {result.message}"
         elif apart:
             # The results go last, because they mark the cell as finished.
-            for name in sorted(result, key=lambda name: name == run_folder.RESULTS):
+            for name in sorted(result, key=lambda name: name == work_dir.RESULTS):
                 _write(folder / place / name, result[name])
         print(f"[{number}/{len(jobs)}] {missing[place].cell}: {status}", file=sys.stderr)
     return failures

@@ -13,7 +13,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from gold_seg.evaluation.storage import replacing
+from gold_seg.storage import replacing
 from gold_seg.studies.outcomes import SCORES, Figure, Outcome, by_stream
 from gold_seg.studies.tables import one_line
 

@@ -8,7 +8,7 @@ from pathlib import PurePath
 from typing import Any
 
 from gold_seg.errors import UserError
-from gold_seg.viz.runs import Run, Score
+from gold_seg.viz.run_records import Run, Score
 
 COLOURS = ("#d99a0b", "#3b82f6", "#10a37f", "#d6509b", "#8b5cf6", "#e5622e", "#14a3b8", "#7c9a1c")
 GREYS = ("#858d9c", "#a58d78", "#6f949b")

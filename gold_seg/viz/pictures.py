@@ -50,7 +50,7 @@ class Pictures:
             with writing(folder):
                 folder.mkdir(parents=True, exist_ok=True)
         if video:
-            from gold_seg.viz.video import Video
+            from gold_seg.viz.video_writer import Video
 
             self._video = Video(work_dir / "side_by_side.mp4", rate, start)
         self._comparing = compare or video

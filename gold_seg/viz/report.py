@@ -16,7 +16,7 @@ from gold_seg.viz.charts import sections
 from gold_seg.viz.comparison import Entry, cautions, compare, data_name
 from gold_seg.viz.files import replacing
 from gold_seg.viz.gallery import MOST_FRAMES
-from gold_seg.viz.runs import read_run
+from gold_seg.viz.run_records import read_run
 
 PAGE = Path(__file__).with_name("page")
 LARGEST = 19_000_000

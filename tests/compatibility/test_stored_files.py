@@ -41,7 +41,7 @@ def test_a_finished_run_is_left_as_it_is(stored):
 
 def test_finished_runs_make_a_report(stored):
     assert main(["report", "finished/gold", "finished/tent", "--out", "report.html"]) == 0
-    assert f"{results('finished/tent')['miou']:.1f}" in Path("report.html").read_text()
+    assert f"{results('finished/tent')['miou']:.2f}" in Path("report.html").read_text()
 
 
 def test_a_finished_run_exports(stored):

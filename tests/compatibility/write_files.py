@@ -93,6 +93,10 @@ def write_runs():
     for gallery in list(Path().glob("*/*/gallery")):
         if gallery.parent.name != "gold":
             shutil.rmtree(gallery)
+    # A state names its model by the full path. This keeps the length, and so the file's offsets.
+    folder = f"{Path.cwd()}/".encode()
+    for state in Path().rglob("state.safetensors"):
+        state.write_bytes(state.read_bytes().replace(folder, b"." + b"/" * (len(folder) - 1)))
     for lock in Path().rglob(".lock"):
         lock.unlink()
 

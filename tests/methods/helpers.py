@@ -9,8 +9,8 @@ from gold_seg.core.classifier import Classifier
 from gold_seg.core.network import Network
 from gold_seg.core.source import Source, SourceImages
 from gold_seg.methods.registry import build_method
-from gold_seg.models.classifiers import ImageClassifier
-from gold_seg.models.preprocessing import Preprocessing
+from gold_seg.models.classification.by_name import ImageClassifier
+from gold_seg.models.classification.preprocessing import Preprocessing
 
 CLASSES = 4
 #: Smaller counts than the defaults, so that a few tiny batches fill every queue and buffer.

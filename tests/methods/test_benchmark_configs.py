@@ -3,7 +3,7 @@ import runpy
 import pytest
 
 from gold_seg.methods.registry import find_method, method_settings
-from gold_seg.models.robustbench import MODELS
+from gold_seg.models.classification.robustbench import MODELS
 from gold_seg.paths import CONFIGS
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 from gold_seg.methods.registry import build_method
-from gold_seg.models.classifiers import ImageClassifier
+from gold_seg.models.classification.by_name import ImageClassifier
 from tests.methods.helpers import Block, batch, entropies, feed, plain_twin, sgd, start, weights
 
 

@@ -8,13 +8,13 @@ import pytest
 import torch
 from safetensors import safe_open
 
+from gold_seg.carla_classes import CLASSES, PALETTE
 from gold_seg.models import builtin_classifier
 from gold_seg.models.loading import load_model
 from gold_seg.paths import ASSETS, CONFIGS
 from gold_seg.streams.builtin.drive import render
 from gold_seg.streams.builtin.signs import BuiltInImages
 from gold_seg.streams.builtin.weather import Weather
-from gold_seg.streams.carla_tags import CLASSES, PALETTE
 
 
 def test_the_street_weights_are_small_and_plain():

@@ -8,10 +8,10 @@ import pytest
 import torch
 from mmengine.config import Config
 
+from gold_seg.carla_classes import CLASSES
 from gold_seg.errors import UserError
 from gold_seg.models.loading import import_mmseg, load_model
 from gold_seg.paths import CONFIGS
-from gold_seg.streams.carla_tags import CLASSES
 
 FRAME = np.random.default_rng(0).integers(0, 256, (33, 47, 3), np.uint8)
 

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from gold_seg.core.classifier import as_samples
-from gold_seg.core.losses import entropy, soft_likelihood_ratio
+from gold_seg.core.learning.losses import entropy, soft_likelihood_ratio
+from gold_seg.core.learning.teacher import pull
 from gold_seg.core.network import Output
 from gold_seg.core.normalization import NORM_LAYERS
-from gold_seg.core.stream_statistics import StreamStatistics
-from gold_seg.core.subspace import GoldenSubspace
-from gold_seg.core.teacher import pull
+from gold_seg.core.statistics.stream import StreamStatistics
+from gold_seg.core.subspace.tracking import GoldenSubspace
 from gold_seg.methods.base import Method
 from gold_seg.methods.gold.learner import Learner
 from gold_seg.methods.gold.settings import GRADIENT_FREE, GoldSettings

@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from gold_seg.core.losses import symmetric_cross_entropy
-from gold_seg.core.mirror import MirrorCheck
+from gold_seg.core.learning.losses import symmetric_cross_entropy
+from gold_seg.core.learning.mirror import MirrorCheck
+from gold_seg.core.learning.teacher import Teacher
+from gold_seg.core.learning.views import blur_and_noise, jitter_colours, shift_half_pixel, warp
 from gold_seg.core.network import Output
 from gold_seg.core.normalization import BatchStatistics, norm_parameters
-from gold_seg.core.stream_statistics import StreamStatistics
-from gold_seg.core.subspace import GoldenSubspace
-from gold_seg.core.teacher import Teacher
-from gold_seg.core.views import blur_and_noise, jitter_colours, shift_half_pixel, warp
+from gold_seg.core.statistics.stream import StreamStatistics
+from gold_seg.core.subspace.tracking import GoldenSubspace
 from gold_seg.errors import UserError
 from gold_seg.methods.base import Method
 from gold_seg.methods.gold.learner import Learner

@@ -2,8 +2,8 @@ import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from gold_seg.core.stream_statistics import StreamSettings
-from gold_seg.core.subspace import SubspaceSettings
+from gold_seg.core.statistics.stream import StreamSettings
+from gold_seg.core.subspace.tracking import SubspaceSettings
 from gold_seg.settings import require_range
 
 #: At or below this budget nothing is learnt by gradient.

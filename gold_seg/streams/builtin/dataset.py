@@ -6,9 +6,9 @@ import numpy as np
 from mmengine.dataset import BaseDataset
 from mmseg.registry import DATASETS, TRANSFORMS
 
+from gold_seg.carla_classes import CLASSES, PALETTE
 from gold_seg.streams.builtin.drive import render
 from gold_seg.streams.builtin.weather import Weather
-from gold_seg.streams.carla_tags import CLASSES, PALETTE
 
 FRAMES_PER_ROAD = 6
 FRAME_STEP = 7

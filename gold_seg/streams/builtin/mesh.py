@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gold_seg.streams.carla_tags import CLASSES
+from gold_seg.carla_classes import CLASSES
 
 Colour = Sequence[float] | np.ndarray
 Span = tuple[float, float]

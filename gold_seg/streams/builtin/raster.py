@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
+from gold_seg.carla_classes import CLASSES
 from gold_seg.streams.builtin.mesh import EYE_X, EYE_Y, FLAT, FRONT, SIDE, SURFACE, Mesh
-from gold_seg.streams.carla_tags import CLASSES
 
 WIDTH, HEIGHT = 512, 256
 FOCAL, HORIZON_ROW = 380.0, 150

@@ -7,7 +7,7 @@ import numpy as np
 
 from gold_seg.errors import UserError, unknown_name
 from gold_seg.streams.base import Sample, Stream
-from gold_seg.streams.builtin.corruptions import CORRUPTIONS
+from gold_seg.streams.builtin.sign_corruptions import CORRUPTIONS
 from gold_seg.streams.builtin.sign_pictures import CLASSES, draw_sign
 
 PER_DOMAIN = {"source": 2000, "corrupted": 600}

@@ -7,8 +7,8 @@ from typing import Any
 
 from gold_seg.errors import UserError
 from gold_seg.streams.base import Sample, Stream
-from gold_seg.streams.carlatta import SEQUENCES
-from gold_seg.streams.simulator.drive import Drive, Scene
+from gold_seg.streams.drives.carlatta import SEQUENCES
+from gold_seg.streams.simulator.autopilot import Drive, Scene
 from gold_seg.streams.simulator.server import connect
 from gold_seg.streams.simulator.weather import require_schedule, weather_at
 from gold_seg.streams.simulator.world import RATE, borrow

@@ -12,9 +12,9 @@ from rich.console import Console
 from rich.progress import track
 
 from gold_seg.errors import UserError
-from gold_seg.streams.carla_tags import ids_to_tags
-from gold_seg.streams.carlatta import SEQUENCES
-from gold_seg.streams.simulator.drive import FIELD_OF_VIEW, Drive, Scene
+from gold_seg.streams.drives.carlatta import SEQUENCES
+from gold_seg.streams.labels.carla_tags import ids_to_tags
+from gold_seg.streams.simulator.autopilot import FIELD_OF_VIEW, Drive, Scene
 from gold_seg.streams.simulator.server import connect
 from gold_seg.streams.simulator.signals import uninterrupted
 from gold_seg.streams.simulator.weather import require_schedule, weather_at

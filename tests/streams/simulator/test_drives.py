@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from gold_seg.carla_classes import PALETTE
 from gold_seg.cli import main
 from gold_seg.errors import UserError
-from gold_seg.streams.carla_tags import PALETTE
-from gold_seg.streams.carlatta import open_carlatta
-from gold_seg.streams.simulator import drive, live
+from gold_seg.streams.drives.carlatta import open_carlatta
+from gold_seg.streams.simulator import autopilot, live
 from gold_seg.streams.simulator.live import LiveCarla
 from gold_seg.streams.simulator.weather import SCHEDULES, weather_at
 
@@ -25,8 +25,8 @@ OLD_TAGS, NEW_TAGS, IDS = [7, 13, 4, 10, 6, 21], [1, 11, 13, 16, 24, 23], [0, 10
 
 @pytest.fixture(autouse=True)
 def small(monkeypatch):
-    monkeypatch.setattr(live, "Scene", lambda: drive.Scene(width=6, height=4))
-    monkeypatch.setattr(drive, "WARM_UP", 2)
+    monkeypatch.setattr(live, "Scene", lambda: autopilot.Scene(width=6, height=4))
+    monkeypatch.setattr(autopilot, "WARM_UP", 2)
 
 
 def record(out, *words, sequence="day2night", frames=3):
@@ -163,7 +163,7 @@ def test_a_failing_call_does_not_stop_the_restoring(simulator, tmp_path, capsys,
 
 
 def test_silent_cameras_get_a_message_and_leave_no_recording(simulator, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(drive, "TIMEOUT", 0.01)
+    monkeypatch.setattr(autopilot, "TIMEOUT", 0.01)
     simulator.cameras_work = False
     assert record(tmp_path) == 2 and "a camera sent nothing" in capsys.readouterr().err
     simulator.cameras_work = True

@@ -1,0 +1,1 @@
+"""What is learnt from source frames beforehand, and its files."""

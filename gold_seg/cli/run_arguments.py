@@ -1,0 +1,76 @@
+"""The arguments that `test`, `cls` and `prototypes` share. Each flag's `dest` is the config key that it sets."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from gold_seg.errors import UserError
+
+if TYPE_CHECKING:
+    from gold_seg.runs.config import RunSettings
+
+DEFAULT_CONFIGS = {"segmentation": "configs/carla/gold_day2night.py", "classification": "configs/cls/gold_cifar10c.py"}
+
+
+def add_input_arguments(parser: argparse.ArgumentParser, model: str, frames: str) -> None:
+    """`model` and `frames` are the help texts of --model and --input."""
+    add = parser.add_argument
+    add("config", nargs="?", metavar="CONFIG", help="a run's config, such as those in configs/")
+    add("--model", help=model)
+    add("--checkpoint", metavar="FILE", help="the model's weights")
+    add("--trust-checkpoint", action="store_true", default=None, help="allow unrestricted pickle, which can run code")
+    add("--input", dest="data.input", metavar="INPUT", help=frames)
+    add("--data-root", dest="data.root", metavar="FOLDER", help="where the config's benchmark is")
+    add("--max-frames", dest="data.max_frames", type=int, metavar="N", help="stop after N frames")
+    add("--device", metavar="D", help="cpu, cuda, cuda:1, ... (default: a GPU if there is one)")
+    add("--cfg-options", nargs="+", action="extend", metavar="K=V", help="override the config, as in method.lr=1e-3")
+
+
+def add_run_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--method", metavar="NAME", help="gold (the default), gold-paper, source, bn, tent, ..., or your own FILE.py")
+    add("--prototypes", metavar="FILE", help="source prototypes, from `gold-seg prototypes`")
+    add("--work-dir", metavar="OUT", help="the run's folder (default: a new one under work_dirs/)")
+    add("--resume", action="store_true", default=None, help="go on from the state saved in the run's folder")
+    add("--overwrite", action="store_true", default=None, help="replace the run in that folder")
+    add("--no-source", dest="compare_source", action="store_false", default=None, help="don't run the plain model too")
+    add("--seed", type=int, metavar="N")
+
+
+def settings_from(arguments: argparse.Namespace, task: str | None, own: tuple[str, ...] = ()) -> "RunSettings":
+    """`own` names the arguments that are no config keys."""
+    from gold_seg.runs.config import read_run_config, resolve
+
+    skipped = ("command", "config", "cfg_options", *own)
+    flags = {key: value for key, value in vars(arguments).items() if value is not None and key not in skipped}
+    return resolve(read_run_config(arguments.config, task), parse_options(arguments.cfg_options) | flags)
+
+
+def parse_options(pairs: list[str] | None) -> dict[str, Any]:
+    """K=V pairs, read as mmengine's tools read them."""
+    from mmengine.config import DictAction
+
+    parsed = argparse.Namespace(options={})
+    for pair in pairs or ():
+        try:
+            DictAction([], "options")(argparse.ArgumentParser(), parsed, [pair])
+        except (ValueError, AssertionError):
+            raise UserError(f"--cfg-options takes KEY=VALUE with matching brackets, not '{pair}'.") from None
+    return parsed.options
+
+
+def run_task(arguments: argparse.Namespace, task: str) -> None:
+    own_data = arguments.model is not None and getattr(arguments, "data.input") is not None
+    if arguments.config is None and not own_data:
+        arguments.config = DEFAULT_CONFIGS[task]
+    settings = settings_from(arguments, task)
+
+    from gold_seg.runs.loop import run
+    from gold_seg.runs.summary import print_summary
+    from gold_seg.runs.work_dir import default_folder
+
+    if settings.work_dir is None:
+        method, stem = Path(settings.method["name"]).stem, Path(arguments.config or "").stem
+        name = "_".join(filter(None, (method, stem.partition("_")[2] or stem)))
+        settings.work_dir = str(default_folder(name, settings.resume or settings.overwrite))
+    print_summary(run(settings), Path(settings.work_dir))

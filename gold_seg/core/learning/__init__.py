@@ -1,0 +1,1 @@
+"""What a gradient step is made of: losses, optimisers, teachers and views."""

@@ -1,0 +1,1 @@
+"""Normalisation statistics that follow the stream."""

@@ -1,0 +1,1 @@
+"""GOLD's subspace: the adapter, and the AGOP that keeps its basis current."""

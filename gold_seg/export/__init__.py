@@ -1,0 +1,1 @@
+"""A model out: as a checkpoint or as a graph."""

@@ -1,0 +1,99 @@
+"""Image classifiers by name: FILE.py:FUNCTION, timm:NAME, robustbench:NAME or built-in."""
+
+import runpy
+import sys
+from pathlib import Path
+
+import torch
+from torch import nn
+
+from gold_seg.errors import UserError, unknown_name
+from gold_seg.models import builtin_classifier
+from gold_seg.models.classification import robustbench
+from gold_seg.models.classification.image_classifier import ImageClassifier
+from gold_seg.models.classification.preprocessing import Preprocessing
+from gold_seg.models.files.checkpoints import load_weights, read_checkpoint
+
+__all__ = ["ImageClassifier", "load_classifier"]
+
+
+def load_classifier(
+    spec: str,
+    checkpoint: str | Path | None = None,
+    *,
+    data_root: str | Path | None = None,
+    device: torch.device | str = "cpu",
+    trust_checkpoint: bool = False,
+) -> ImageClassifier:
+    """The model in evaluation mode, with the weights of `checkpoint` in the place of its own if that is given."""
+    kind, _, name = spec.partition(":")
+    preprocessing = Preprocessing()
+    if spec == "built-in":
+        model = builtin_classifier.build()
+    elif kind == "timm":
+        model, preprocessing = _from_timm(name, pretrained=checkpoint is None)
+    elif kind == "robustbench":
+        if name not in robustbench.MODELS:
+            raise unknown_name("RobustBench model", name, robustbench.MODELS)
+        entry = robustbench.MODELS[name]
+        checkpoint = checkpoint or _downloaded(entry, data_root)
+        model, preprocessing = entry.build(), entry.preprocessing
+    else:
+        model = _from_file(spec)
+    if checkpoint is not None:
+        weights = read_checkpoint(checkpoint, trust=trust_checkpoint).state_dict
+        if kind == "robustbench":
+            weights = {key: value for key, value in weights.items() if key not in robustbench.NORMALISATION_KEYS}
+        load_weights(model, weights, checkpoint)
+    return ImageClassifier(model.to(device).eval(), preprocessing, spec)
+
+
+def _downloaded(entry: robustbench.BenchmarkModel, data_root: str | Path | None) -> Path:
+    path = Path(data_root or "data").expanduser() / "models" / entry.file
+    if not path.is_file():
+        raise UserError(
+            f"The weights {path} do not exist. Get them with `gold-seg download {entry.download}`, or pass "
+            "--checkpoint."
+        )
+    return path
+
+
+def _from_timm(name: str, pretrained: bool) -> tuple[nn.Module, Preprocessing]:
+    import timm
+
+    if ":" not in name and not timm.is_model(name):
+        raise UserError(f"timm has no model '{name}'. `timm.list_models(pretrained=True)` lists those it has.")
+    try:
+        model = timm.create_model(name, pretrained=pretrained)
+    except Exception as error:
+        cause = " ".join(str(error).split())
+        raise UserError(f"timm could not load '{name}'. Weights on disk go in --checkpoint. Cause: {cause}") from error
+    config = timm.data.resolve_model_data_config(model)
+    channels, height, width = config.pop("input_size")
+    if channels != 3:
+        raise UserError(f"The model timm:{name} takes {channels} channels, and images are read as RGB.")
+    return model, Preprocessing(size=(height, width), **config)
+
+
+def _from_file(spec: str) -> nn.Module:
+    file, _, function = spec.rpartition(":")
+    if not file.endswith(".py"):
+        raise UserError(f"The model '{spec}' must be FILE.py:FUNCTION, timm:NAME, robustbench:NAME or built-in.")
+    path = Path(file).expanduser()
+    if not path.is_file():
+        raise UserError(f"The model file {path} does not exist.")
+    # As when it is run as a script, the file can import its neighbours.
+    folder = str(path.resolve().parent)
+    sys.path.insert(0, folder)
+    try:
+        build = runpy.run_path(str(path), run_name="user_model").get(function)
+        model = build() if callable(build) else None
+    except Exception as error:
+        raise UserError(f"The model {spec} could not be built: {type(error).__name__}: {error}") from error
+    finally:
+        sys.path.remove(folder)
+    if not callable(build):
+        raise UserError(f"The model file {path} defines no function '{function}'.")
+    if not isinstance(model, nn.Module):
+        raise UserError(f"{spec} must return a torch.nn.Module, not {type(model).__name__}.")
+    return model

@@ -1,0 +1,179 @@
+"""Read weights without running code from their file, and fit them to a model."""
+
+import hashlib
+import json
+import os
+import pickle
+import re
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import safetensors
+import torch
+from torch import Tensor, nn
+
+from gold_seg.errors import UserError
+from gold_seg.models.files.restricted_pickle import load_restricted, plain
+
+_WEIGHT_KEYS = ("state_dict", "model", "model_state_dict", "model_state", "net", "weights")
+_DAMAGED = "is cut off or damaged. Download or copy it again"
+
+
+class Checkpoint(NamedTuple):
+    state_dict: dict[str, Tensor]
+    meta: dict[str, Any]
+
+
+def read_checkpoint(path: str | os.PathLike[str], *, trust: bool = False) -> Checkpoint:
+    """Read a PyTorch or safetensors file onto the CPU. Only `trust` lets it run code, as plain pickle does."""
+    if "://" in str(path):
+        raise UserError(f"The checkpoint {path} is an address. Download it, and give the file.")
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise UserError(f"The checkpoint {path} {'is a folder, not a file' if path.is_dir() else 'does not exist'}.")
+    with path.open("rb") as file:
+        start = file.read(512)
+    if start[8:9] == b"{" and start[4:8] == bytes(4):
+        content = _read_safetensors(path)
+    elif fault := _fault(path, start):
+        raise UserError(f"The checkpoint {path} {fault}.")
+    else:
+        content = _read_pickle(path, trust)
+    weights = _find_weights(content)
+    if not weights:
+        found = f"the keys {_some(list(map(str, content)))}" if isinstance(content, Mapping) else type(content).__name__
+        raise UserError(f"The checkpoint {path} holds no state dict, only {found}.")
+    weights = {name.replace("_orig_mod.", ""): tensor for name, tensor in weights.items()}  # torch.compile's
+    while all(name.startswith("module.") for name in weights):
+        weights = _without_prefix(weights, "module.")
+    meta = content.get("meta") if isinstance(content, Mapping) else None
+    return Checkpoint(weights, plain(meta) if isinstance(meta, Mapping) else {})
+
+
+def load_weights(model: nn.Module, state_dict: Mapping[str, Tensor], path: str | os.PathLike[str]) -> None:
+    """Load all the weights that predictions depend on, or none. `path` is for the message.
+
+    A model that also takes another project's key names has a method `rename_key(name)`.
+    """
+    wanted = model.state_dict()
+    rename = getattr(model, "rename_key", str)
+    # Training wrappers, RobustBench's among them, keep the network in an attribute.
+    readings = [_without_prefix(state_dict, prefix) for prefix in ("", "model.", "module.")]
+    readings = [{rename(name): tensor for name, tensor in reading.items()} for reading in readings]
+    given = max(readings, key=lambda reading: len(reading.keys() & wanted.keys()))
+    fitting = {name: tensor for name, tensor in given.items() if name in wanted and tensor.shape == wanted[name].shape}
+    needed, offered = [name for name in wanted if _matters(name)], [name for name in given if _matters(name)]
+    faults = {
+        "Missing keys": [name for name in needed if name not in given],
+        "Unexpected keys": [name for name in offered if name not in wanted],
+        "Keys of another shape": [
+            f"{name} is {list(given[name].shape)} where the model has {list(wanted[name].shape)}"
+            for name in needed
+            if name in given and name not in fitting
+        ],
+        "Keys that hold NaN": [name for name in needed if name in fitting and fitting[name].isnan().any()],
+    }
+    if any(faults.values()):
+        details = " ".join(f"{kind} ({len(names)}): {_some(names)}." for kind, names in faults.items() if names)
+        raise UserError(f"The checkpoint {path} does not fit the model. {details}")
+    model.load_state_dict(wanted | fitting)
+
+
+def weights_digest(model: nn.Module) -> str:
+    """A SHA-256 of the weights that predictions depend on. It is the same on every device."""
+    digest = hashlib.sha256()
+    for name, tensor in sorted(model.state_dict().items()):
+        if _matters(name):
+            digest.update(f"{name}{list(tensor.shape)}".encode())
+            digest.update(tensor.detach().to("cpu", torch.float32).contiguous().numpy().tobytes())
+    return digest.hexdigest()
+
+
+def _fault(path: Path, start: bytes) -> str:
+    """What is wrong with the file, as far as that shows without unpickling it."""
+    text = start.removeprefix(b"\xef\xbb\xbf").lstrip().lower()
+    if not start:
+        return "is empty"
+    if text.startswith(b"version https://git-lfs"):
+        return "is a Git LFS pointer, not the weights. Run `git lfs pull` in its repository"
+    if text.startswith(b"<"):
+        return "is an HTML page, not the weights: the download met a sign-in, quota or error page. Download it again"
+    if start.startswith(b"\x80"):
+        return ""
+    if not start.startswith(b"PK"):
+        return "is neither a PyTorch nor a safetensors file"
+    try:
+        with zipfile.ZipFile(path) as archive:
+            names = {name.rpartition("/")[2] for name in archive.namelist()}
+    except zipfile.BadZipFile:
+        return _DAMAGED
+    if "constants.pkl" in names:
+        return "is a TorchScript program. Save the model's state_dict() instead"
+    return "" if "data.pkl" in names else "is a ZIP archive. Unpack it, and give the checkpoint inside"
+
+
+def _read_safetensors(path: Path) -> dict[str, Any]:
+    try:
+        with safetensors.safe_open(path, framework="pt") as file:
+            names, texts = file.keys(), file.metadata() or {}
+            weights = {name: file.get_tensor(name) for name in names}
+    except safetensors.SafetensorError as error:
+        raise UserError(f"The checkpoint {path} {_DAMAGED}.") from error
+    return {"state_dict": weights, "meta": {key: _parse_json(text) for key, text in texts.items()}}
+
+
+def _parse_json(text: str) -> Any:
+    try:
+        return json.loads(text)
+    except ValueError:
+        return text
+
+
+def _read_pickle(path: Path, trust: bool) -> Any:
+    with path.open("rb") as file:
+        try:
+            return torch.load(file, map_location="cpu", weights_only=False) if trust else load_restricted(file)
+        except MemoryError:
+            raise
+        except Exception as error:
+            # PyTorch's older format can end inside a class's name, which then looks like an unknown class.
+            ended = not file.read(1) and not zipfile.is_zipfile(path)
+            raise UserError(f"The checkpoint {path} {_DAMAGED if ended else _pickle_fault(error, trust)}.") from error
+
+
+def _pickle_fault(error: Exception, trust: bool) -> str:
+    if trust and isinstance(error, ImportError | AttributeError):
+        return f"needs code that is not installed here: {error}"
+    if trust or not isinstance(error, pickle.UnpicklingError):
+        return _DAMAGED
+    name = re.search(r"GLOBAL (\S+)", str(error))
+    cause = f"holds a Python object ({name[1]})" if name else "is damaged, or is pickled in a form"
+    return (
+        f"{cause} that only unrestricted pickle reads, which can run any code. "
+        "If you trust its source, pass --trust-checkpoint (in Python, trust_checkpoint=True)"
+    )
+
+
+def _find_weights(content: Any) -> dict[str, Tensor]:
+    if isinstance(content, nn.Module):
+        return content.state_dict()
+    if not isinstance(content, Mapping):
+        return {}
+    for key in _WEIGHT_KEYS:
+        if weights := _find_weights(content.get(key)):
+            return weights
+    return {name: value for name, value in content.items() if isinstance(name, str) and isinstance(value, Tensor)}
+
+
+def _without_prefix(weights: Mapping[str, Tensor], prefix: str) -> dict[str, Tensor]:
+    return {name.removeprefix(prefix): tensor for name, tensor in weights.items()}
+
+
+def _matters(name: str) -> bool:
+    return not name.startswith("auxiliary_head.") and not name.endswith("num_batches_tracked")
+
+
+def _some(names: list[str], most: int = 4) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

@@ -1,0 +1,1 @@
+"""How a segmentor shows its features and classifier."""

@@ -1,0 +1,140 @@
+"""A run's settings, from its config, the command's flags and --cfg-options, in that order."""
+
+import copy
+import dataclasses
+import difflib
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+from mmengine.config import Config
+
+from gold_seg.errors import UserError, unknown_name
+from gold_seg.models.files.config_files import read_config_file
+from gold_seg.paths import CONFIGS
+from gold_seg.settings import build_settings, require_range
+
+#: The entries of an mmseg config that bear on inference.
+MMSEG_KEYS = ("model", "test_pipeline", "metainfo", "img_norm_cfg", "test_dataloader", "val_dataloader")
+
+
+@dataclass
+class RunSettings:
+    """`model` is an mmseg config's entries in segmentation, and a classifier's name in classification."""
+
+    task: Literal["segmentation", "classification"]
+    model: dict[str, Any] | str
+    checkpoint: str | None = None
+    trust_checkpoint: bool = False
+    #: Whether `checkpoint` is CarlaTTA's own, which is looked for under `data.root` and has a shipped stand-in.
+    benchmark_model: bool = False
+    data: dict[str, Any] = field(default_factory=dict)
+    method: dict[str, Any] = field(default_factory=dict)
+    prototypes: str | None = None
+    batch_size: int = 1
+    reset_per_domain: bool = False
+    seed: int = 0
+    device: str = "auto"
+    compare_source: bool = True
+    work_dir: str | None = None
+    resume: bool = False
+    overwrite: bool = False
+    save_every_seconds: float = 30.0
+    save_predictions: bool = False
+    show_dir: str | None = None
+    side_by_side: bool = False
+    video: bool = False
+    show: bool = False
+    vis_backends: list[dict[str, Any]] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        require_range(self, 1, math.inf, "batch_size")
+        require_range(self, 0, 2**63 - 1, "seed")
+        require_range(self, 0, math.inf, "save_every_seconds")
+        if self.task == "segmentation" and self.batch_size != 1:
+            raise UserError("Segmentation takes one frame at a time, so batch_size must be 1.")
+
+
+RUN_KEYS = [each.name for each in dataclasses.fields(RunSettings)]
+
+
+def find_config(path: str | Path) -> Path:
+    """The file itself, or else the shipped config of that name, so that configs/... works outside a checkout."""
+    given = Path(path)
+    shipped = CONFIGS.joinpath(*given.parts[given.parts[:1] == ("configs",) :])
+    return shipped if not given.exists() and shipped.is_file() else given
+
+
+def read_run_config(path: str | Path | None, task: str | None = None) -> dict[str, Any]:
+    config = read_config_file(find_config(path)).to_dict() if path else {}
+    if task and config.setdefault("task", task) != task:
+        command = "cls" if task == "segmentation" else "test"
+        raise UserError(f"{path} is a config for {config['task']}. Run it with `gold-seg {command}`.")
+    return config
+
+
+def resolve(config: Mapping[str, Any], options: Mapping[str, Any]) -> RunSettings:
+    """`options` has dotted keys, such as `method.lr`. In segmentation, `model` may be the path of an mmseg config."""
+    merged, options = copy.deepcopy(dict(config)), dict(options)
+    segmentation = merged.setdefault("task", "segmentation") == "segmentation"
+    merged.setdefault("batch_size", 1 if segmentation else 64)
+    if (model := options.pop("model", None)) is not None:
+        # Another model has other weights.
+        merged.update(model=model, checkpoint=None)
+    if model is not None or "checkpoint" in options:
+        merged["benchmark_model"] = False
+    if segmentation and isinstance(merged.get("model"), str):
+        mmseg_config = read_config_file(find_config(merged["model"])).to_dict()
+        if not isinstance(mmseg_config.get("model"), dict):
+            raise UserError(f"{merged['model']} has no `model = dict(type=...)`, so it describes no mmseg model.")
+        merged = {key: value for key, value in merged.items() if key not in MMSEG_KEYS}
+        merged |= {key: mmseg_config[key] for key in MMSEG_KEYS if key in mmseg_config}
+    if isinstance(options.get("method"), str):
+        options["method.name"] = options.pop("method")
+    if "data.input" in options:
+        merged["data"] = {key: value for key, value in merged.get("data", {}).items() if key not in ("parts", "labels")}
+    merged["method"] = _chosen_method(merged, options.get("method.name"))
+    merged = _merge(merged, options)
+    if not merged.get("model"):
+        raise UserError("No model was given. Pass a config, or --model.")
+    values = {key: merged[key] for key in RUN_KEYS if key in merged}
+    if segmentation:
+        values["model"] = {key: merged[key] for key in MMSEG_KEYS if key in merged}
+    return build_settings(RunSettings, values, "run")
+
+
+def _chosen_method(config: Mapping[str, Any], name: str | None) -> dict[str, Any]:
+    """A config's `method` settings belong to the method that it names. `method_settings` has those of any."""
+    own = config.get("method", {})
+    own = {"name": own} if isinstance(own, str) else {"name": "gold", **own}
+    name = str(name or own["name"])
+    chosen = own if name.lower() == own["name"] else {"name": name}
+    return {**config.get("method_settings", {}).get(name.lower(), {}), **chosen}
+
+
+def _merge(config: dict[str, Any], options: Mapping[str, Any]) -> dict[str, Any]:
+    for key in options:
+        _check_key(config, key)
+    merged = Config(config)
+    try:
+        merged.merge_from_dict(dict(options))
+    except (TypeError, KeyError) as error:
+        raise UserError(f"The options {', '.join(options)} don't fit the config: {error}") from error
+    return merged.to_dict()
+
+
+def _check_key(config: Mapping[str, Any], key: str) -> None:
+    """Methods and streams check their own keys. A model may take keys that its config leaves out."""
+    first, *rest = key.split(".")
+    known = {*RUN_KEYS, *(name for name in MMSEG_KEYS if name in config), "test_pipeline"}
+    if first not in known:
+        raise unknown_name("--cfg-options key", first, known)
+    node = config.get(first) if first in MMSEG_KEYS else None
+    for depth, part in enumerate(rest, 1):
+        if not isinstance(node, Mapping):
+            return
+        if part not in node and (depth < len(rest) or difflib.get_close_matches(part, list(node), cutoff=0.75)):
+            raise unknown_name(f"key in {key}:", part, node)
+        node = node.get(part)

@@ -1,0 +1,127 @@
+"""From settings to what a run needs: a stream, a model with its method, and the plain model beside it."""
+
+import copy
+import dataclasses
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from gold_seg.calibration.prototypes import load_prototypes
+from gold_seg.core.source import Batch, Source, SourceImages
+from gold_seg.errors import UserError
+from gold_seg.methods.base import Method
+from gold_seg.methods.registry import find_method, method_settings
+from gold_seg.runs.benchmark_model import with_benchmark_model
+from gold_seg.runs.config import RunSettings
+from gold_seg.runs.metrics import ErrorRate, MeanIoU, Metric
+from gold_seg.runs.predictors import Predictor, load_predictor
+from gold_seg.settings import build_settings, require_range
+from gold_seg.storage import tensor_digest
+from gold_seg.streams import custom
+from gold_seg.streams.base import Stream
+from gold_seg.streams.combined import Chain, Rounds
+from gold_seg.streams.drives import opening as drive
+from gold_seg.streams.image_sets import opening as image_sets
+
+
+@dataclass
+class Extent:
+    """The keys of `data` that apply to any stream. `parts` holds named drives to play in a row."""
+
+    rounds: int = 1
+    max_frames: int | None = None
+    parts: dict[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        require_range(self, 1, math.inf, "rounds", "max_frames")
+
+
+class Experiment:
+    """Checks all that it can, quickest first, and leaves the method's set-up, which may be long, to `start`."""
+
+    def __init__(self, settings: RunSettings) -> None:
+        values = dict(settings.method)
+        self.method_kind = find_method(values.pop("name"), settings.task)
+        self.method_settings = method_settings(self.method_kind, settings.task, values)
+        kind = drive.DriveSettings if settings.task == "segmentation" else image_sets.ImageSetSettings
+        self.extent, self.data = _split(settings.data, kind)
+        shared = dataclasses.asdict(self.data)
+        parts = (self.extent.parts or {}).items()
+        self.parts: dict[str, Any] = {name: build_settings(kind, shared | part, "data") for name, part in parts}
+        self.settings = with_benchmark_model(settings, next(iter(self.parts.values()), self.data))
+        if settings.task == "segmentation" and self.settings.checkpoint is None:
+            raise UserError("The model has no weights. Pass --checkpoint.")
+        self.predictor = load_predictor(self.settings)
+        self.stream = Rounds(self._open_stream(), self.extent.rounds, self.extent.max_frames)
+        self.source = Source()
+        if settings.prototypes:
+            self.source.prototypes = load_prototypes(
+                Path(settings.prototypes), self.predictor.description["weights_sha256"]
+            )
+        self.source_set = image_sets.open_source(self.data) if settings.task == "classification" else None
+        if self.source_set is not None:
+            self.source.images = SourceImages(len(self.source_set), self._load_source)
+
+    def start(self, beside_source: bool) -> tuple[Method, Predictor | None]:
+        """Give the predictor its method. Returns that, and a plain copy of the predictor if one is wanted."""
+        plain = copy.deepcopy(self.predictor) if beside_source else None
+        method = self.method_kind(self.predictor.network, self.method_settings, self.source, self.settings.seed)
+        self.predictor.use(method)
+        return method, plain
+
+    def new_metric(self) -> Metric:
+        return (MeanIoU if self.settings.task == "segmentation" else ErrorRate)(self.predictor.classes)
+
+    def described_settings(self) -> dict[str, Any]:
+        """Every setting, defaults included, as JSON holds it."""
+        described = dataclasses.asdict(self.settings) | {
+            "method": {"name": self.method_kind.name, **dataclasses.asdict(self.method_settings)},
+            "data": dataclasses.asdict(self.data) | dataclasses.asdict(self.extent),
+        }
+        return json.loads(json.dumps(described, default=str))
+
+    def identity(self) -> dict[str, Any]:
+        """All that decides a run's outcome. Files count by their content, so they may move."""
+        described = self.described_settings()
+        deciding = ("task", "method", "batch_size", "reset_per_domain", "seed", "compare_source")
+        outputs = ("save_predictions", "side_by_side", "video")
+        paths = ("input", "labels", "root", "source", "parts")
+        return {key: described[key] for key in deciding + outputs} | {
+            "model": described["model"] if self.settings.task == "segmentation" else None,
+            "preprocessing": json.dumps(self.predictor.description.get("preprocessing"), default=str),
+            "data": {key: value for key, value in described["data"].items() if key not in paths},
+            "weights": self.predictor.description["weights_sha256"],
+            "input": self.stream.fingerprint(),
+            "labels": self.stream.labelled,
+            "source images": None if self.source_set is None else self.source_set.fingerprint(),
+            "prototypes": None if self.source.prototypes is None else tensor_digest(self.source.prototypes),
+        }
+
+    def _open_stream(self) -> Stream:
+        if not self.parts:
+            return self._open(self.data)
+        return Chain({name: self._open(part) for name, part in self.parts.items()})
+
+    def _open(self, data: Any) -> Stream:
+        if custom.is_custom(data):
+            return custom.CustomStream(data, self.settings.task == "segmentation")
+        if self.settings.task == "classification":
+            return image_sets.open_images(data, self.settings.seed)
+        return drive.open_drive(data, self.predictor.classes, self.predictor.palette or [])
+
+    def _load_source(self, indices: Sequence[int]) -> Batch:
+        assert self.source_set is not None
+        samples = [self.source_set[index] for index in indices]
+        images = self.predictor.prepare([sample.image for sample in samples])
+        return images, torch.tensor([sample.label for sample in samples], device=images.device)
+
+
+def _split(data: dict[str, Any], kind: type) -> tuple[Extent, Any]:
+    general = [each.name for each in dataclasses.fields(Extent)]
+    extent = build_settings(Extent, {key: data[key] for key in general if key in data}, "data")
+    return extent, build_settings(kind, {key: data[key] for key in data if key not in general}, "data", general)

@@ -1,0 +1,240 @@
+"""The one run loop: stream → model with its method → prediction → metric, pictures and results."""
+
+import importlib.metadata
+import logging
+import platform
+import time
+from contextlib import ExitStack, closing, suppress
+from pathlib import Path
+from typing import Any
+
+import torch
+from PIL import Image
+
+from gold_seg.core.state import Stateful
+from gold_seg.errors import Interrupted, UserError
+from gold_seg.progress import progress_bar
+from gold_seg.runs import work_dir
+from gold_seg.runs.config import RunSettings
+from gold_seg.runs.experiment import Experiment
+from gold_seg.runs.exporting import export_recipe
+from gold_seg.runs.interrupts import deferred_signals
+from gold_seg.runs.log import StepLog
+from gold_seg.runs.predictors import Prediction
+from gold_seg.runs.tally import Incidents, Tally
+from gold_seg.storage import save_tree, write_json
+from gold_seg.streams.base import Sample
+from gold_seg.streams.batches import Batch, read_batches
+from gold_seg.viz.pictures import Pictures, Shot
+
+logger = logging.getLogger(__name__)
+LIBRARIES = (
+    "gold-seg",
+    "torch",
+    "torchvision",
+    "numpy",
+    "timm",
+    "onedl-mmsegmentation",
+    "onedl-mmcv",
+    "onedl-mmengine",
+)
+
+
+def run(settings: RunSettings) -> dict[str, Any]:
+    """Run, or resume, in `settings.work_dir`, and return what results.json then holds."""
+    assert settings.work_dir is not None
+    folder = Path(settings.work_dir)
+    with work_dir.claimed(folder, settings.resume, settings.overwrite):
+        experiment = Experiment(settings)
+        identity = experiment.identity()
+        state = work_dir.saved_state(folder, identity) if settings.resume else None
+        if state is None or not (folder / work_dir.RESULTS).exists():
+            Run(experiment, identity, folder, state).to_the_end()
+        return work_dir.read_results(folder)
+
+
+class Run(Stateful):
+    stateful = ("method", "adapted", "source", "skipped", "events", "position", "domain", "frame_size", "log_size")
+
+    def __init__(
+        self, experiment: Experiment, identity: dict[str, Any], folder: Path, state: dict[str, Any] | None
+    ) -> None:
+        self.experiment, self.identity, self.folder = experiment, identity, folder
+        self.settings, self.stream = experiment.settings, experiment.stream
+        self.show_dir = self._show_dir()
+        # On a CPU the model uses every core, so reading or drawing beside it gains nothing and falsifies its time.
+        self.overlapping = experiment.predictor.network.device.type != "cpu"
+        if self.stream.notice:
+            logger.warning(self.stream.notice)
+        beside_source = self.settings.compare_source or self.settings.side_by_side or self.settings.video
+        self.method, self.plain = experiment.start(beside_source and experiment.method_kind.name != "source")
+        self.adapted, self.source = Tally(experiment.new_metric()), Tally(experiment.new_metric())
+        self.skipped, self.events = Incidents(), Incidents()
+        self.position = self.log_size = 0
+        self.domain: tuple[int, str] | None = None
+        self.frame_size: tuple[int, ...] = ()
+        if state:
+            self.load_state_dict(state["run"])
+
+    def to_the_end(self) -> None:
+        with ExitStack() as stack:
+            signals = stack.enter_context(deferred_signals())
+            if not self.position:
+                self._check_display()
+                work_dir.clear(self.folder)
+            self.log = StepLog(self.folder / work_dir.LOG, self.log_size, self.settings.vis_backends)
+            stack.callback(self.log.close)
+            self.pictures = (
+                stack.enter_context(closing(self._pictures())) if self.experiment.predictor.palette else None
+            )
+            self._go_through_stream(signals)
+            if not self.adapted.frames and not signals:
+                reason = f": {self.skipped.listed[0]['reason']}" if self.skipped.count else "."
+                raise UserError(f"No frame of the input could be read{reason}")
+            self.save()
+            # A live source has no other end than a signal.
+            if signals and (self.stream.length is not None or not self.adapted.frames):
+                raise Interrupted(
+                    f"Stopped after {self.position} frames. Add --resume to go on in {self.folder}.", signals[0]
+                )
+            if self.pictures:
+                self.pictures.finish()
+            write_json(self.folder / work_dir.RESULTS, self.results())
+
+    def _go_through_stream(self, signals: list[int]) -> None:
+        saved_at = time.monotonic()
+        with (
+            closing(read_batches(self.stream, self.settings.batch_size, self.position, self.overlapping)) as batches,
+            progress_bar(self.method.name, self.stream.length, self.position) as advance,
+        ):
+            while not signals:
+                try:
+                    batch = next(batches, None)
+                except UserError:
+                    # Between steps the state is whole, so the work so far can be kept.
+                    if self.position:
+                        self.save()
+                    raise
+                if batch is None:
+                    return
+                self.step(batch)
+                score = self.adapted.metric.running()
+                advance(self.position, "" if score is None else f"{self.adapted.metric.key} {score:.2f}")
+                if time.monotonic() - saved_at >= self.settings.save_every_seconds:
+                    self.save()
+                    saved_at = time.monotonic()
+
+    def step(self, batch: Batch) -> None:
+        for item in batch.skipped:
+            logger.warning("Skipped %s: %s", item.name, item.reason)
+            self.skipped.add(name=item.name, reason=item.reason)
+        if batch.samples:
+            self._predict(batch.end - len(batch.samples), batch.samples)
+        self.position = batch.end
+
+    def _predict(self, index: int, samples: list[Sample]) -> None:
+        first, frames = samples[0], [sample.image for sample in samples]
+        if self.settings.reset_per_domain and self.domain not in (None, (first.round, first.domain)):
+            self.method.reset()
+        self.domain, self.frame_size = (first.round, first.domain), first.image.shape[:2]
+        if self.pictures and not self.overlapping:
+            self.pictures.wait()
+        # Only the frames go to the model. Labels meet its output in the tallies and the pictures.
+        plain = self.plain(frames) if self.plain else None
+        prediction = self.experiment.predictor(frames)
+
+        record: dict[str, Any] = {"index": index, "name": first.name, "domain": first.domain, "count": len(samples)}
+        record |= self.adapted.add(samples, prediction) | self.adapted.class_shares(prediction)
+        record |= {"events": self.method.events, "signals": self.method.signals()}
+        if plain:
+            record["source"] = self.source.add(samples, plain)
+        self.log.add(record)
+        for event in self.method.events:
+            logger.warning("%s: %s", first.name, event)
+            self.events.add(index=index, name=first.name, event=event)
+        if self.pictures:
+            self._draw(self.pictures, index, first, prediction, plain)
+
+    def _draw(
+        self, pictures: Pictures, index: int, sample: Sample, adapted: Prediction, plain: Prediction | None
+    ) -> None:
+        label: Any = sample.label
+        pictures.add(Shot(index, sample.name, sample.image, adapted.ids[0], plain.ids[0] if plain else None, label))
+        if self.settings.save_predictions:
+            path = self.folder / "predictions" / f"{sample.name}.png"
+            path.parent.mkdir(parents=True, exist_ok=True)
+            ids = adapted.ids[0]
+            Image.fromarray(ids if ids.dtype == "uint8" else ids.astype("uint16")).save(path, compress_level=1)
+
+    def save(self) -> None:
+        if self.pictures:
+            self.pictures.flush()
+        self.log_size = self.log.sync()
+        recipe = export_recipe(self.experiment, self.method, self.frame_size)
+        content = {"identity": self.identity, "run": self.state_dict(), "export": recipe}
+        save_tree(self.folder / work_dir.STATE, "state", content)
+
+    def results(self) -> dict[str, Any]:
+        predictor, scores = self.experiment.predictor, self.adapted.results()
+        if self.source.frames:
+            scores |= {"source": self.source.results(), "cost": self.adapted.seconds / self.source.seconds}
+        return {
+            "task": self.settings.task,
+            "method": self.method.name,
+            "frames": self.adapted.frames,
+            **scores,
+            "trainable_share": self.method.trainable_share(),
+            "prototypes": self.method.prototypes_from,
+            "data": self.stream.describe() | {"fingerprint": self.identity["input"]},
+            "skipped_frames": self.skipped.count,
+            "skipped": self.skipped.listed,
+            "events": self.events.listed,
+            "classes": predictor.classes,
+            "palette": predictor.palette,
+            "model": predictor.description,
+            "settings": self.experiment.described_settings(),
+            "seed": self.settings.seed,
+            "device": str(predictor.network.device),
+            "threads": torch.get_num_threads(),
+            "versions": _versions(),
+        }
+
+    def _show_dir(self) -> Path | None:
+        if self.settings.show_dir is None:
+            return self.folder / "overlays" if self.stream.describe()["kind"] == "built-in" else None
+        show_dir = Path(self.settings.show_dir)
+        for key in ("input", "labels"):
+            if (given := self.settings.data.get(key)) and show_dir.resolve() == Path(str(given)).resolve():
+                raise UserError(f"--show-dir {show_dir} is also --{key}, whose files the overlays would replace.")
+        return show_dir
+
+    def _check_display(self) -> None:
+        """Before an earlier run is cleared away."""
+        if self.settings.show:
+            from gold_seg.viz.window import Window
+
+            Window().close()
+
+    def _pictures(self) -> Pictures:
+        settings, predictor = self.settings, self.experiment.predictor
+        return Pictures(
+            self.folder,
+            predictor.classes,
+            predictor.palette or [],
+            method=self.method.name,
+            length=self.stream.length,
+            rate=self.stream.rate,
+            show_dir=self.show_dir,
+            compare=settings.side_by_side,
+            video=settings.video,
+            show=settings.show,
+            start=self.position,
+        )
+
+
+def _versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for name in LIBRARIES:
+        with suppress(importlib.metadata.PackageNotFoundError):
+            versions[name] = importlib.metadata.version(name)
+    return versions

@@ -1,0 +1,99 @@
+"""A run's folder: who may write to it, and the state saved in it."""
+
+import json
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from gold_seg.errors import UserError
+from gold_seg.storage import load_tree
+
+RESULTS, STATE, LOG = "results.json", "state.safetensors", "frames.jsonl"
+#: The results go first, so that a half-cleared folder never looks finished.
+OUTPUTS = (
+    *(RESULTS, STATE, LOG, "report.html", "vis_data"),
+    *("predictions", "overlays", "gallery", "side_by_side", "side_by_side.mp4", "side_by_side.parts"),
+)
+
+
+def default_folder(name: str, resume: bool) -> Path:
+    """work_dirs/NAME, numbered past those that hold a run. To resume, the last of those."""
+    folders = (Path("work_dirs", name if number == 1 else f"{name}_{number}") for number in count(1))
+    last = None
+    while _holds_run(folder := next(folders)):
+        last = folder
+    return last if resume and last else folder
+
+
+@contextmanager
+def claimed(folder: Path, resume: bool, overwrite: bool) -> Iterator[None]:
+    """Hold the folder for one run. The lock goes with the process, however that ends."""
+    if folder.exists() and not folder.is_dir():
+        raise UserError(f"The work folder {folder} is a file.")
+    if resume and overwrite:
+        raise UserError("--resume and --overwrite exclude each other.")
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder / ".lock", timeout=0)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise UserError(f"Another run is using {folder}. Choose another --work-dir.") from None
+    try:
+        if not resume and not overwrite:
+            if (folder / RESULTS).exists():
+                raise UserError(f"{folder} holds a finished run. Choose another --work-dir, or pass --overwrite.")
+            if (folder / STATE).exists():
+                raise UserError(f"{folder} holds an unfinished run. Pass --resume to go on with it, or --overwrite.")
+        yield
+    finally:
+        lock.release()
+
+
+def clear(folder: Path) -> None:
+    """Remove what an earlier run left. In a folder that no run has used, nothing is ours to remove."""
+    if not _holds_run(folder):
+        return
+    for path in (folder / name for name in OUTPUTS):
+        if path.is_dir() and not path.is_symlink():
+            shutil.rmtree(path)
+        else:
+            path.unlink(missing_ok=True)
+
+
+def saved_state(folder: Path, identity: Mapping[str, Any]) -> dict[str, Any] | None:
+    """The state to resume from, or None if the run never got to save one."""
+    if not (folder / STATE).exists():
+        if (folder / RESULTS).exists():
+            raise UserError(f"{folder} holds a finished run without its {STATE}, so there is nothing to resume.")
+        return None
+    state = load_tree(folder / STATE, "state")
+    if changes := list(_differences(state["identity"], identity, "")):
+        raise UserError(f"The run in {folder} can't be resumed, because {'; '.join(changes[:5])}.")
+    return state
+
+
+def read_results(folder: Path) -> dict[str, Any]:
+    try:
+        return json.loads((folder / RESULTS).read_text(encoding="utf-8-sig"))
+    except ValueError as error:
+        raise UserError(f"{folder / RESULTS} is damaged: {error}") from error
+
+
+def _holds_run(folder: Path) -> bool:
+    return any((folder / name).exists() for name in (RESULTS, STATE, LOG))
+
+
+def _differences(saved: Any, given: Any, key: str) -> Iterator[str]:
+    if isinstance(saved, Mapping) and isinstance(given, Mapping):
+        # A setting that only the newer release knows is no difference, except in the model's own config.
+        names = {**saved, **given} if key.startswith("model") else saved
+        for name in names:
+            yield from _differences(saved.get(name), given.get(name), f"{key}.{name}" if key else name)
+    elif saved != given:
+        hashed = key in ("weights", "input", "source images", "prototypes")
+        yield f"the content of its {key} has changed" if hashed else f"{key} was {saved!r} and is now {given!r}"

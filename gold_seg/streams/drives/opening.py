@@ -1,0 +1,133 @@
+"""From a config's `data` to the stream of frames that it names."""
+
+import contextlib
+import math
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from gold_seg.carla_classes import CLASSES
+from gold_seg.errors import UserError
+from gold_seg.settings import require_range
+from gold_seg.streams.base import Sample, Stream, Unreadable
+from gold_seg.streams.drives import carlatta
+from gold_seg.streams.drives.folder import open_folder
+from gold_seg.streams.image_files import is_image_name
+from gold_seg.streams.labels.reader import LabelFormat
+
+
+@dataclass(frozen=True)
+class DriveSettings:
+    """`input` wins over `dataset`, and that over `sequence`."""
+
+    #: A folder of frames, a video, a camera index or carla://HOST:PORT.
+    input: str | int | None = None
+    #: The folder with the labels of a folder or video.
+    labels: str | None = None
+    label_format: LabelFormat = "auto"
+    #: CarlaTTA's sequence, and the weather of the simulator and the built-in drive.
+    sequence: str | None = None
+    #: The folder that holds CarlaTTA, or the `data_root` of every `dataset`.
+    root: str | None = None
+    #: mmseg data set configs, one for each domain.
+    dataset: list[dict[str, Any]] | None = None
+    #: The length of a live or built-in drive.
+    frames: int | None = None
+
+    def __post_init__(self) -> None:
+        require_range(self, 1, math.inf, "frames")
+        for name in ("input", "labels", "root"):
+            # An unset shell variable would otherwise mean the current folder.
+            if getattr(self, name) == "":
+                raise UserError(f"The setting data.{name} is empty.")
+
+
+class _Unscored(Stream):
+    """The simulator's frames for a model whose classes are not those of its labels."""
+
+    def __init__(self, stream: Stream) -> None:
+        self._stream, self.length, self.rate = stream, stream.length, stream.rate
+        self.notice = f"{stream.notice} The model lacks CarlaTTA's {len(CLASSES)} classes, so it is not scored.".strip()
+
+    def read(self, start: int = 0) -> Generator[Sample | Unreadable, None, None]:
+        with contextlib.closing(self._stream.read(start)) as items:
+            for item in items:
+                yield replace(item, label=None) if isinstance(item, Sample) else item
+
+    def describe(self) -> dict[str, Any]:
+        return self._stream.describe()
+
+    def fingerprint(self) -> str:
+        return self._stream.fingerprint()
+
+
+def uses_builtin(settings: DriveSettings) -> bool:
+    """Whether the built-in drive stands in for a CarlaTTA sequence that is not in its default place."""
+    if settings.input is not None or settings.dataset or settings.root is not None or settings.sequence is None:
+        return False
+    return not carlatta.find_drives(carlatta.DEFAULT_ROOT, settings.sequence)
+
+
+def open_drive(settings: DriveSettings, classes: Sequence[str], palette: Sequence[Sequence[int]]) -> Stream:
+    """`classes` and `palette` are the model's. Raises `UserError` for whatever is known to be wrong up front."""
+    if settings.input is not None:
+        return _open_input(settings, palette)
+    if settings.labels is not None:
+        raise UserError(f"--labels {settings.labels} needs --input: the folder or video that they belong to.")
+    if settings.dataset:
+        from gold_seg.streams.drives.mmseg_dataset import DatasetStream
+
+        return DatasetStream(settings.dataset, settings.root, palette, settings.label_format)
+    if settings.sequence is None:
+        raise UserError("There are no frames to run on. Give --input, or a config with data.sequence or data.dataset.")
+    if uses_builtin(settings):
+        return _open_builtin(settings.sequence, settings.frames, classes)
+    root = carlatta.DEFAULT_ROOT if settings.root is None else Path(settings.root).expanduser()
+    return carlatta.open_carlatta(root, settings.sequence, palette, settings.label_format)
+
+
+def _open_input(settings: DriveSettings, palette: Sequence[Sequence[int]]) -> Stream:
+    name = str(settings.input)
+    path = Path(name).expanduser()
+    labels = None if settings.labels is None else Path(settings.labels).expanduser()
+    simulator, camera = name.lower().startswith("carla://"), name.isdecimal() and not path.exists()
+    if labels is not None and (simulator or camera):
+        raise UserError(f"--labels goes with a folder or a video, and --input {name} is a live source.")
+    if simulator:
+        from gold_seg.streams.simulator.live import LiveCarla
+
+        stream = LiveCarla(name, settings.sequence, settings.frames)
+        return stream if len(palette) == len(CLASSES) else _Unscored(stream)
+    if camera:
+        from gold_seg.streams.drives.camera import CameraStream
+
+        return CameraStream(int(name), settings.frames)
+    if not path.exists():
+        raise UserError(
+            f"The input {name} does not exist. Give a folder, a video, a camera index or carla://HOST:PORT."
+        )
+    if path.is_dir() or is_image_name(path.name):
+        return open_folder(path, labels, palette, settings.label_format)
+    if not path.is_file():
+        raise UserError(f"The input {name} is a device or a pipe. For a camera, give its index, such as --input 0.")
+    from gold_seg.streams.drives.video import VideoStream
+
+    return VideoStream(path, labels, palette, settings.label_format)
+
+
+def _open_builtin(sequence: str, frames: int | None, classes: Sequence[str]) -> Stream:
+    from gold_seg.streams.builtin.drive import FRAMES, SEQUENCES, BuiltInDrive
+
+    absent = (
+        f"CarlaTTA's {sequence} is not in {carlatta.DEFAULT_ROOT}. "
+        f"`{carlatta.download_command(sequence)}` gets it, and --data-root points to a copy elsewhere."
+    )
+    weather = "clear" if "source" in sequence else sequence.removesuffix("-slow")
+    if weather not in SEQUENCES:
+        raise UserError(absent)
+    if len(classes) != len(CLASSES):
+        raise UserError(f"{absent} The built-in drive has {len(CLASSES)} classes, and the model {len(classes)}.")
+    stream = BuiltInDrive(weather, frames or FRAMES)
+    stream.notice = f"{absent} This run uses the built-in drive instead, so its figures are not CarlaTTA's."
+    return stream

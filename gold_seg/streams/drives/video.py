@@ -1,0 +1,128 @@
+"""Frames of a video file."""
+
+import contextlib
+import itertools
+from collections.abc import Generator, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import av
+import numpy as np
+
+from gold_seg.errors import UserError
+from gold_seg.streams.base import Sample, Stream, Unreadable
+from gold_seg.streams.fingerprints import fingerprint_files
+from gold_seg.streams.image_files import UnreadableImageError, check_size
+from gold_seg.streams.labels.matching import labels_in_order
+from gold_seg.streams.labels.reader import LabelFormat, LabelReader
+
+
+class VideoStream(Stream):
+    """Frames are named by their position, from 000000. Labels match them by order."""
+
+    def __init__(
+        self,
+        path: Path,
+        label_folder: Path | None,
+        palette: Sequence[Sequence[int]],
+        label_format: LabelFormat = "auto",
+    ) -> None:
+        self._path = path
+        self._description = {"kind": "video", "input": str(path)}
+        with self._open() as (container, video):
+            size = video.codec_context.width, video.codec_context.height
+            check_size(*size, path)
+            self.rate = float(video.average_rate or video.guessed_rate or 0) or None
+            # Many containers state no frame count, or a wrong one. Counting packets decodes nothing.
+            packets = [(packet.pts, packet.is_discard) for packet in _packets(container, video) if packet.size]
+            times = [time for time, discarded in packets if not discarded]
+            if video.frames > len(packets):
+                self.notice = f"{path} may be cut off: it declares {video.frames} frames and holds {len(packets)}."
+            # Presentation times show exactly which frames a decoder lost. AVI stores none.
+            timed = container.format.name != "avi" and None not in times and len(set(times)) == len(times)
+        if not times:
+            raise UserError(f"The video {path} has no frames.")
+        self.length: int = len(times)
+        self._positions = {time: position for position, time in enumerate(sorted(times))} if timed else {}
+        self._labels = None
+        if label_folder is not None:
+            self._labels = self._open_labels(label_folder, palette, label_format, size)
+            self.labelled = True
+            self.notice = f"{self.notice} {self._labels.notice}".strip()
+            self._description |= {"labels": str(label_folder), "label_format": self._labels.format}
+
+    def read(self, start: int = 0) -> Generator[Sample | Unreadable, None, None]:
+        with contextlib.closing(self._decode()) as decoded:
+            frames = itertools.islice(itertools.chain(decoded, itertools.repeat(None)), start, self.length)
+            for position, frame in enumerate(frames, start):
+                yield self._sample(position, frame)
+
+    def describe(self) -> dict[str, Any]:
+        return dict(self._description)
+
+    def fingerprint(self) -> str:
+        video = fingerprint_files([self._path], blocks=256)
+        return fingerprint_files(self._labels.paths, salt=video + self._labels.format) if self._labels else video
+
+    def _sample(self, position: int, frame: av.VideoFrame | None) -> Sample | Unreadable:
+        name = f"{position:06d}"
+        if frame is None:
+            return Unreadable(name, f"Frame {position} of {self._path} cannot be decoded.")
+        check_size(frame.width, frame.height, f"Frame {position} of {self._path}")
+        image = np.ascontiguousarray(np.rot90(frame.to_ndarray(format="rgb24"), round(frame.rotation / 90)))
+        try:
+            label = self._labels.read(position, f"{position} of {self._path}", image) if self._labels else None
+        except UnreadableImageError as error:
+            return Unreadable(name, str(error))
+        return Sample(name, image, label)
+
+    def _decode(self) -> Generator[av.VideoFrame | None, None, None]:
+        """A frame for each position, or None where it is lost, so that later frames keep their labels."""
+        position = 0
+        with self._open() as (container, video):
+            packets = (packet for packet in _packets(container, video) if packet.size)
+            for packet in itertools.chain(packets, [None]):  # None drains the decoder
+                try:
+                    frames = video.codec_context.decode(packet)
+                except av.FFmpegError:
+                    frames = [] if self._positions else [None]
+                for frame in frames:
+                    lost = 0 if frame is None else max(self._positions.get(frame.pts, 0) - position, 0)
+                    yield from [*[None] * lost, frame]
+                    position += lost + 1
+
+    def _open_labels(
+        self, folder: Path, palette: Sequence[Sequence[int]], label_format: LabelFormat, size: tuple[int, int]
+    ) -> LabelReader:
+        paths = labels_in_order(folder)
+        if len(paths) != self.length:
+            raise UserError(
+                f"The video {self._path} has {self.length} frames, but {folder} has {len(paths)} labels. "
+                "They are matched by order, so each frame needs exactly one."
+            )
+        labels = LabelReader(paths, palette, label_format)
+        # A video's size can change on the way, and its header gives the first frame's alone.
+        labels.check_header(0, f"0 of {self._path}", size)
+        return labels
+
+    @contextlib.contextmanager
+    def _open(self) -> Iterator[tuple[Any, Any]]:
+        try:
+            # Absolute, so that FFmpeg never takes a name with a colon for a protocol.
+            container = av.open(str(self._path.absolute()), metadata_errors="replace")
+        except (av.FFmpegError, EOFError) as error:
+            raise UserError(f"{self._path} cannot be read as a video: it is cut off, damaged or none.") from error
+        with container:
+            video = container.streams.best("video")
+            # FFmpeg would render a text file as a film of a terminal.
+            if video is None or container.format.name == "tty":
+                raise UserError(f"{self._path} has no video in it.")
+            if video.codec_context is None:
+                raise UserError(f"The video {self._path} has a codec that FFmpeg cannot decode.")
+            yield container, video
+
+
+def _packets(container: Any, video: Any) -> Iterator[Any]:
+    """As far as the file can be read."""
+    with contextlib.suppress(av.FFmpegError):
+        yield from container.demux(video)

@@ -1,0 +1,1 @@
+"""Images for classification. `opening` picks the reader."""

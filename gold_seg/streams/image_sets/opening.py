@@ -1,0 +1,85 @@
+"""From a classification config's `data` to its stream and its source images."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from gold_seg.errors import UserError
+from gold_seg.settings import require_range
+from gold_seg.streams.image_sets.base import ImageSet
+from gold_seg.streams.image_sets.corruption_benchmarks import FOLDERS, SEVERITIES, find_benchmark, open_benchmark
+from gold_seg.streams.image_sets.user_images import open_own
+
+DEFAULT_ROOT = "data"
+
+
+@dataclass
+class ImageSetSettings:
+    #: An .npz file or a folder, in the benchmark's place.
+    input: str | None = None
+    benchmark: Literal["cifar10c", "cifar100c", "imagenetc"] = "cifar10c"
+    root: str | None = None
+    severity: int = SEVERITIES
+    #: The domains to visit. By default all, in the order that they have.
+    order: tuple[str, ...] = ()
+    per_domain: int | None = None
+    mixed: bool = False
+    #: An .npz file or a folder of clean, labelled images.
+    source: str | None = None
+    #: The names of class folders, in the order of the model's logits.
+    classes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        require_range(self, 1, SEVERITIES, "severity")
+        require_range(self, 1, math.inf, "per_domain")
+        if len(set(self.order)) < len(self.order):
+            raise UserError("The setting data.order names a domain twice. To come back to domains, set data.rounds.")
+
+
+def uses_builtin(settings: ImageSetSettings) -> bool:
+    """Whether the stand-in runs: no data was named, and the benchmark is not where it would be."""
+    named = settings.input is not None or settings.root is not None
+    return not named and find_benchmark(settings.benchmark, Path(DEFAULT_ROOT)) is None
+
+
+def open_images(settings: ImageSetSettings, seed: int = 0) -> ImageSet:
+    if settings.input is not None:
+        images = open_own(settings.input, settings.classes)
+    elif uses_builtin(settings):
+        images = _builtin("corrupted")
+        images.notice = (
+            f"{FOLDERS[settings.benchmark]} is not in {DEFAULT_ROOT}/, so this run uses the built-in road signs and "
+            f"their model. Its figures are not the benchmark's. Get that with `gold-seg download {settings.benchmark}`."
+        )
+    else:
+        images = open_benchmark(settings.benchmark, _benchmark_folder(settings), settings.severity, settings.order)
+    return images.arranged(settings.order, settings.per_domain, seed if settings.mixed else None)
+
+
+def open_source(settings: ImageSetSettings) -> ImageSet | None:
+    if settings.source is None:
+        return _builtin("source") if uses_builtin(settings) else None
+    images = open_own(settings.source, settings.classes)
+    if not images.labelled:
+        raise UserError(f"The source images {settings.source} need labels: an array 'labels', or a folder per class.")
+    return images
+
+
+def _benchmark_folder(settings: ImageSetSettings) -> Path:
+    root = Path(settings.root or DEFAULT_ROOT).expanduser()
+    folder = find_benchmark(settings.benchmark, root)
+    if folder is None:
+        fault = f"has no {FOLDERS[settings.benchmark]}" if root.is_dir() else "is not a folder that exists"
+        raise UserError(f"The data root {root} {fault}. Get the data with `gold-seg download {settings.benchmark}`.")
+    return folder
+
+
+def _builtin(split: str) -> ImageSet:
+    from gold_seg.streams.builtin.signs import BuiltInImages
+
+    signs = BuiltInImages(split)
+    domains = np.repeat(signs.domains, signs.per_domain)
+    return ImageSet(signs.__getitem__, domains, np.arange(signs.length), signs.describe())

@@ -1,0 +1,1 @@
+"""Label files, palettes and id tables."""

@@ -1,0 +1,262 @@
+"""Label files to class ids. How a drive's labels are written is settled once, from a sample of them."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Literal, NamedTuple, TypeVar
+
+import numpy as np
+from PIL import ImageOps
+
+from gold_seg.errors import UserError
+from gold_seg.streams.base import IGNORE
+from gold_seg.streams.image_files import open_image, stored_size
+from gold_seg.streams.labels.carla_tags import HIGHEST_TAG, Numbering
+from gold_seg.streams.labels.id_tables import CITYSCAPES_IDS, colour_table, tag_table
+
+LabelFormat = Literal["auto", "ids", "colours", "carla-old", "carla-new", "cityscapes"]
+T = TypeVar("T")
+
+OPTION = "--cfg-options data.label_format"
+_NUMBERINGS = f"{OPTION}=carla-old (CarlaTTA, and CARLA up to 0.9.13) or carla-new (from 0.9.14)"
+#: How much is decoded before a run to find faults early. Every label is checked again when its turn comes.
+_CHECKED_PIXELS = 32_000_000
+_INVALID = -1
+
+
+class _Stored(NamedTuple):
+    path: Path
+    #: (H, W) numbers or palette indices, or (H, W, 3) colours.
+    pixels: np.ndarray
+    palette: np.ndarray | None
+
+    def values(self, through_palette: bool) -> np.ndarray:
+        return self.palette[self.pixels] if through_palette and self.palette is not None else self.pixels
+
+
+class LabelReader:
+    """Reads the labels of one drive. `renumber` maps stored ids to class ids, as an mmseg data set may ask."""
+
+    def __init__(
+        self,
+        paths: Sequence[Path],
+        palette: Sequence[Sequence[int]],
+        label_format: LabelFormat = "auto",
+        renumber: Mapping[int, int] | None = None,
+    ) -> None:
+        self.paths = paths
+        self._count = len(palette)
+        if self._count > IGNORE:
+            raise UserError(f"Labels can be scored for up to {IGNORE} classes, and the model has {self._count}.")
+        self._colours = colour_table(palette)
+        #: What was inferred and could be wrong, for the user to see.
+        self.notice = ""
+        width, height = stored_size(paths[0])
+        checked = _spread(paths, max(_CHECKED_PIXELS // (width * height), 3))
+        sample = [_read_stored(path) for path in checked]
+        self._through_palette = label_format == "colours" or self._palette_carries_meaning(sample, label_format)
+        self.format = self._detect(sample) if label_format == "auto" else label_format
+        self._table = self._number_table(renumber or {}, paths[0])
+        if label_format == "carla-old" and _numbering_by_road([self._numbers(one) for one in sample]) == "new":
+            self.notice = f"The labels in {paths[0].parent} look like CARLA 0.9.14's. If so, set {OPTION}=carla-new."
+        for stored in sample:
+            self._decode(stored)
+
+    def read(self, position: int, frame: object, image: np.ndarray) -> np.ndarray:
+        """uint8 class ids and `IGNORE`, (H, W), for the frame whose name is `frame` and whose pixels are `image`."""
+        label = self._decode(_read_stored(self.paths[position]))
+        if label.shape != image.shape[:2]:
+            raise _other_size(self.paths[position], label.shape[::-1], frame, image.shape[1::-1])
+        return label
+
+    def check_header(self, position: int, frame: object, frame_size: tuple[int, int]) -> None:
+        """Compare sizes without decoding. Either file may yet be turned on its side, so both ways pass."""
+        size = stored_size(self.paths[position])
+        if sorted(size) != sorted(frame_size):
+            raise _other_size(self.paths[position], size, frame, frame_size)
+
+    def _palette_carries_meaning(self, sample: list[_Stored], label_format: LabelFormat) -> bool:
+        """Indices are ids as a rule, but a PNG optimiser numbers a file's colours, greys or tags as it likes."""
+        files = [
+            {index: tuple(stored.palette[index].tolist()) for index in np.unique(stored.pixels).tolist()}
+            for stored in sample
+            if stored.palette is not None
+        ]
+        colours = {colour for entries in files for colour in entries.values()}
+        if len(colours) < 2 or any(len(set(entries.values())) < len(entries) for entries in files):
+            return False
+        if all(green == blue == 0 and red <= HIGHEST_TAG["new"] for red, green, blue in colours):
+            return True
+        if all(red == green == blue and (red < self._count or red == IGNORE) for red, green, blue in colours):
+            return all(index != IGNORE or colour[0] == IGNORE for entries in files for index, colour in entries.items())
+        if label_format != "auto" or not colours <= self._colours.keys():
+            return False
+        pairs = {pair for entries in files for pair in entries.items()}
+        if all(index in (IGNORE, self._colours[colour]) for index, colour in pairs):
+            return False
+        self.notice = (
+            f"The palette indices of the labels in {sample[0].path.parent} disagree with their colours. "
+            f"The colours are used. If the indices are the class ids, set {OPTION}=ids."
+        )
+        return True
+
+    def _detect(self, sample: list[_Stored]) -> LabelFormat:
+        folder = sample[0].path.parent
+        values = [stored.values(self._through_palette) for stored in sample]
+        coloured = [pixels for pixels in values if pixels.ndim == 3 and not _is_grey(pixels)]
+        if not coloured:
+            raw_ids = sample[0].path.stem.lower().endswith("_labelids") and self._count == len(CITYSCAPES_IDS)
+            return "cityscapes" if raw_ids else "ids"
+        if any(pixels[..., 1:].any() for pixels in coloured):
+            # Where most labels hold ids, a stray coloured one is the fault to name.
+            plain = sum(pixels.ndim == 2 and pixels.min() < pixels.max() for pixels in values)
+            return "ids" if plain > len(coloured) else "colours"
+        tags = [pixels[..., 0] for pixels in coloured]
+        reds = np.unique(np.concatenate([np.unique(one) for one in tags])).tolist()
+        if all((red, 0, 0) in self._colours for red in reds):
+            return "colours"
+        if any(HIGHEST_TAG["old"] < red < IGNORE for red in reds):
+            return "carla-new"
+        if tag_table("old", self._count) is None:
+            return "carla-old"  # which is refused, with the reason
+        numbering = _numbering_by_road(tags)
+        if numbering is None:
+            raise UserError(
+                f"The labels in {folder} have CARLA's tags in their red channel, and the numbering is ambiguous: "
+                f"these tags exist in both. Set {_NUMBERINGS}."
+            )
+        self.notice = (
+            f"The tags in {folder} exist in both of CARLA's numberings. They are read as carla-{numbering}, which "
+            f"puts the road at the bottom of the frames. To settle it, set {_NUMBERINGS}."
+        )
+        return "carla-old" if numbering == "old" else "carla-new"
+
+    def _number_table(self, renumber: Mapping[int, int], example: Path) -> np.ndarray:
+        table = np.full(256, _INVALID, np.int16)
+        if self.format in ("carla-old", "carla-new"):
+            tags = tag_table("old" if self.format == "carla-old" else "new", self._count)
+            if tags is None:
+                raise UserError(
+                    f"The label {example} is read as CARLA's tags, which map to CarlaTTA's 14 classes or Cityscapes' "
+                    f"19, but the model has {self._count}. If it holds the model's own class ids, set {OPTION}=ids."
+                )
+            table[:] = IGNORE
+            table[list(tags)] = list(tags.values())
+        elif self.format == "cityscapes":
+            table[: max(CITYSCAPES_IDS)] = IGNORE
+            table[list(CITYSCAPES_IDS)] = range(len(CITYSCAPES_IDS))
+        else:
+            table[:] = [renumber.get(number, number) for number in range(256)]
+        table[IGNORE] = IGNORE
+        table[(table >= self._count) & (table != IGNORE)] = _INVALID
+        return table
+
+    def _decode(self, stored: _Stored) -> np.ndarray:
+        if self.format == "colours":
+            return self._decode_colours(stored)
+        numbers = self._numbers(stored)
+        ids = np.where((numbers >= 0) & (numbers <= 255), self._table.take(numbers, mode="clip"), _INVALID)
+        if (ids == _INVALID).any():
+            strangers = np.unique(numbers[ids == _INVALID]).tolist()
+            raise UserError(
+                f"The label {stored.path} has ids that the model lacks: {', '.join(map(str, strangers[:8]))}. Its "
+                f"{self._count} classes are 0 to {self._count - 1}, and {IGNORE} is unlabelled. If these are CARLA's "
+                f"tags or Cityscapes' labelIds, set {OPTION}=carla-old, carla-new or cityscapes."
+            )
+        return ids.astype(np.uint8)
+
+    def _numbers(self, stored: _Stored) -> np.ndarray:
+        pixels = stored.values(self._through_palette)
+        if pixels.ndim == 2:
+            return pixels
+        # Tags are in red whatever the rest holds: CARLA's instance camera keeps object ids there.
+        if not self.format.startswith("carla") and pixels[..., 1:].any() and not _is_grey(pixels):
+            raise UserError(
+                f"The label {stored.path} is in colour, but this drive's labels are read as {self.format}. "
+                f"Save them all alike, or set {OPTION}=colours."
+            )
+        return pixels[..., 0]
+
+    def _decode_colours(self, stored: _Stored) -> np.ndarray:
+        pixels = stored.values(through_palette=True)
+        pixels = pixels if pixels.ndim == 3 else np.stack([pixels] * 3, axis=-1)
+        colours = sorted(self._colours)
+        known, packed = _pack(np.array(colours)), _pack(pixels)
+        places = np.searchsorted(known, packed).clip(max=len(known) - 1)
+        strange = known[places] != packed
+        if strange.any():
+            raise UserError(
+                f"The label {stored.path} has the colour {tuple(pixels[strange][0].tolist())}, which is none of the "
+                f"model's {self._count} classes. Labels must use its palette, and be resized without smoothing."
+            )
+        return np.array([self._colours[colour] for colour in colours], np.uint8)[places]
+
+
+def _other_size(label: Path, label_size: Sequence[int], frame: object, frame_size: Sequence[int]) -> UserError:
+    return UserError(
+        f"The label {label} is {label_size[0]}×{label_size[1]} pixels, but its frame {frame} is "
+        f"{frame_size[0]}×{frame_size[1]}. They must have the same size."
+    )
+
+
+def _read_stored(path: Path) -> _Stored:
+    with open_image(path) as image:
+        if image.format in ("JPEG", "MPO"):
+            raise UserError(f"The label {path} is a JPEG, whose compression changes ids and colours. Use PNG.")
+        if not image.mode.startswith("I") and any(";16" in str(tile[3]) for tile in image.tile):
+            return _Stored(path, _narrow(_read_deep_colour(path)), None)
+        ImageOps.exif_transpose(image, in_place=True)
+        if image.mode == "P":
+            entries = np.array(image.getpalette() or [], np.uint8).reshape(-1, 3)
+            return _Stored(path, np.asarray(image), np.pad(entries, ((0, 256 - len(entries)), (0, 0))))
+        if len(image.getbands()) > 1:
+            return _Stored(path, np.asarray(image.convert("RGB")), None)
+        return _Stored(path, _narrow(np.asarray(image)), None)
+
+
+def _read_deep_colour(path: Path) -> np.ndarray:
+    """Pillow would keep only the high byte of each 16-bit channel, which turns every id into 0."""
+    import cv2
+
+    pixels = cv2.imdecode(np.fromfile(path, np.uint8), cv2.IMREAD_COLOR | cv2.IMREAD_ANYDEPTH)
+    if pixels is None:
+        raise ValueError("it is cut off or damaged")
+    return pixels[..., ::-1]
+
+
+def _narrow(pixels: np.ndarray) -> np.ndarray:
+    """Wide numbers as an 8-bit file would hold them."""
+    if pixels.dtype == np.uint8:
+        return pixels
+    numbers = pixels.astype(np.int32)
+    if (numbers != pixels).any():
+        raise ValueError("its values are not whole numbers")
+    numbers[(numbers == 65535) | (numbers == -1)] = 65535
+    # Image editors stretch 0..255 over the whole 16-bit range.
+    return np.where(numbers == 65535, IGNORE, numbers) if (numbers % 257).any() else numbers // 257
+
+
+def _numbering_by_road(tags: list[np.ndarray]) -> Numbering | None:
+    """The road is 7 in the old numbering and 1 in the new, where 7 is a traffic light. It lies low in a frame."""
+
+    def share(tag: int, third: int) -> float:
+        return float(np.mean([(np.array_split(one, 3)[third] == tag).mean() for one in tags if len(one) >= 3] or [0]))
+
+    roads: tuple[tuple[Numbering, int, int], ...] = (("old", 7, 1), ("new", 1, 7))
+    for numbering, road, rival in roads:
+        if share(road, 2) > max(0.2, 4 * share(rival, 2), 4 * share(road, 0)):
+            return numbering
+    return None
+
+
+def _is_grey(pixels: np.ndarray) -> bool:
+    return bool((pixels[..., 1:] == pixels[..., :1]).all())
+
+
+def _pack(colours: np.ndarray) -> np.ndarray:
+    red, green, blue = np.moveaxis(colours, -1, 0).astype(np.int32)
+    return red << 16 | green << 8 | blue
+
+
+def _spread(items: Sequence[T], count: int) -> list[T]:
+    """Up to `count` items at even steps, from the first to the last."""
+    return [items[place] for place in np.linspace(0, len(items) - 1, min(count, len(items))).round().astype(int)]

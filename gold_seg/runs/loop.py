@@ -45,7 +45,7 @@ def run(settings: RunSettings) -> dict[str, Any]:
     assert settings.work_dir is not None
     folder = Path(settings.work_dir)
     with work_dir.claimed(folder, settings.resume, settings.overwrite):
-        experiment = Experiment(settings)
+        experiment = Experiment(work_dir.with_saved_method(settings, folder) if settings.resume else settings)
         identity = experiment.identity()
         state = work_dir.saved_state(folder, identity) if settings.resume else None
         if state is None or not (folder / work_dir.RESULTS).exists():

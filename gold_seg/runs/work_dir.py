@@ -1,6 +1,8 @@
 """A run's folder: who may write to it, and the state saved in it."""
 
+import dataclasses
 import json
+import logging
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -11,8 +13,11 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from gold_seg.errors import UserError
+from gold_seg.methods.registry import find_method, method_settings
+from gold_seg.runs.config import RunSettings
 from gold_seg.storage import load_tree
 
+logger = logging.getLogger(__name__)
 RESULTS, STATE, LOG = "results.json", "state.safetensors", "frames.jsonl"
 #: The results go first, so that a half-cleared folder never looks finished.
 OUTPUTS = (
@@ -65,6 +70,26 @@ def clear(folder: Path) -> None:
             path.unlink(missing_ok=True)
 
 
+def with_saved_method(settings: RunSettings, folder: Path) -> RunSettings:
+    """The settings to resume with, so that a run outlives a change of its method's defaults or settings.
+
+    One that is not given takes its saved value, and one that the saved run did not know takes its default.
+    """
+    if not (folder / STATE).exists():
+        return settings
+    identity, given = load_tree(folder / STATE, "state")["identity"], dict(settings.method)
+    saved, kind = identity["method"], find_method(given.pop("name"), settings.task)
+    if (identity["task"], saved["name"]) != (settings.task, kind.name):
+        return settings
+    known = {field.name for field in dataclasses.fields(kind.Settings)}
+    # A misspelt or ill-typed setting is refused as in any run.
+    method_settings(kind, settings.task, {key: saved[key] for key in known & saved.keys()} | given)
+    for key in sorted(known & given.keys() - saved.keys()):
+        logger.warning("The run in %s began without the setting method.%s, so that keeps its default.", folder, key)
+    kept = {key: value for key, value in (saved | given).items() if key in known and key in saved}
+    return dataclasses.replace(settings, method={"name": settings.method["name"], **kept})
+
+
 def saved_state(folder: Path, identity: Mapping[str, Any]) -> dict[str, Any] | None:
     """The state to resume from, or None if the run never got to save one."""
     if not (folder / STATE).exists():
@@ -92,6 +117,9 @@ def _differences(saved: Any, given: Any, key: str) -> Iterator[str]:
     if isinstance(saved, Mapping) and isinstance(given, Mapping):
         # A setting that only the newer release knows is no difference, except in the model's own config.
         names = {**saved, **given} if key.startswith("model") else saved
+        if key == "method":
+            # Nor is one that the method no longer has.
+            names = {name: saved[name] for name in saved if name in given}
         for name in names:
             yield from _differences(saved.get(name), given.get(name), f"{key}.{name}" if key else name)
     elif saved != given:

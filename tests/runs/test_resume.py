@@ -144,3 +144,21 @@ def test_foreign_and_newer_files_are_named(tmp_path):
     for name, message in (("newer", "has format 2"), ("foreign", "not a gold-seg state"), ("cut", "damaged")):
         with pytest.raises(UserError, match=f"{name}.* {message}"):
             load_tree(tmp_path / name, "state")
+
+
+def test_a_run_outlives_a_change_of_its_methods_settings(classify, tmp_path, monkeypatch, capsys):
+    out, tent = tmp_path / "broken", ["--method", "tent"]
+    classify(tmp_path / "whole", *tent, "--cfg-options", "method.lr=0.02")
+    with monkeypatch.context() as patch:
+        at_position(patch, 120, lambda: os.kill(os.getpid(), signal.SIGINT))
+        assert classify.status(out, *tent, "--cfg-options", "method.lr=0.02") == 128 + signal.SIGINT
+    state = load_tree(out / "state.safetensors", "state")
+    state["identity"]["method"]["retired"] = 1
+    del state["identity"]["method"]["momentum"]
+    save_tree(out / "state.safetensors", "state", state)
+    for option, message in (("method.lr=0.001", "was 0.02 and is now 0.001"), ("method.rl=1", "Unknown")):
+        assert classify.status(out, *tent, "--resume", "--cfg-options", option) == 2
+        assert message in capsys.readouterr().err
+    method = classify(out, *tent, "--resume", "--cfg-options", "method.momentum=0.5")["settings"]["method"]
+    assert (method["lr"], method["momentum"]) == (0.02, 0.9) and "retired" not in method
+    assert outcome(out) == outcome(tmp_path / "whole")

@@ -7,6 +7,7 @@ activation need no code of their own, and the model's buffers never change.
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar
 
@@ -16,6 +17,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from gold_seg.core.classifier import as_samples
 from gold_seg.core.state import Stateful
+from gold_seg.settings import require_range
 
 NORM_LAYERS = (_BatchNorm, nn.LayerNorm, nn.GroupNorm, nn.modules.instancenorm._InstanceNorm)
 Moments = tuple[Tensor, Tensor]
@@ -127,9 +129,57 @@ class BlendedStatistics(Statistics):
         self.share = share
 
     def lend(self, name: str, layer: _BatchNorm, inputs: Tensor) -> Moments | None:
-        if inputs.numel() == inputs.shape[1]:
+        if inputs.numel() == inputs.shape[1] or not self.share:
             return None
         return blend(source_moments(layer), moments(inputs), self.share)
+
+
+class RunningStatistics(Statistics):
+    """A `share` of the stream's moving average in the source's. Each batch, the present one too, enters at `rate`.
+
+    The average starts at the source's statistics, or else as the plain mean of the first batches.
+    """
+
+    stateful = ("running", "batches")
+
+    def __init__(self, model: nn.Module, share: float, rate: float, from_source: bool = True) -> None:
+        super().__init__(model)
+        self.share, self.rate, self.from_source = share, rate, from_source
+        self.running: dict[str, Moments] = {}
+        self.batches: dict[str, int] = {}
+
+    def lend(self, name: str, layer: _BatchNorm, inputs: Tensor) -> Moments | None:
+        if inputs.numel() == inputs.shape[1]:
+            return None
+        source, batches = source_moments(layer), self.batches.get(name, 0) + 1
+        rate = self.rate if self.from_source else max(self.rate, 1 / batches)
+        running = blend(self.running.get(name, source), moments(inputs), rate)
+        if name in self.awaited:
+            self.running[name], self.batches[name] = running, batches
+        return blend(source, running, self.share)
+
+
+@dataclass(kw_only=True)
+class StatisticsSettings:
+    """A base for a method's settings. The defaults are each batch's own statistics."""
+
+    #: The stream's share in the statistics. The rest is the source's.
+    norm_share: float = 1.0
+    #: A batch's share in the stream's statistics. Below 1, they are a moving average.
+    norm_rate: float = 1.0
+    #: Whether that average starts at the source's statistics, or at the first batch's.
+    norm_from_source: bool = True
+
+    def __post_init__(self) -> None:
+        require_range(self, 0, 1, "norm_share", "norm_rate")
+
+
+def build_statistics(model: nn.Module, settings: object) -> Statistics:
+    """Settings that don't derive from `StatisticsSettings` get its defaults."""
+    chosen = settings if isinstance(settings, StatisticsSettings) else StatisticsSettings()
+    if chosen.norm_rate < 1:
+        return RunningStatistics(model, chosen.norm_share, chosen.norm_rate, chosen.norm_from_source)
+    return BlendedStatistics(model, chosen.norm_share) if chosen.norm_share < 1 else BatchStatistics(model)
 
 
 def source_moments(layer: _BatchNorm) -> Moments:

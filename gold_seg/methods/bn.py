@@ -1,16 +1,19 @@
-"""BatchNorm on each batch's own statistics (Nado et al., 2020; Schneider et al., NeurIPS 2020)."""
+"""BatchNorm on the stream's statistics (Nado et al., 2020; Schneider et al., NeurIPS 2020)."""
 
-from torch import Tensor
+from dataclasses import dataclass
 
-from gold_seg.core.normalization import BatchStatistics
-from gold_seg.methods.base import Method
+from gold_seg.core.normalization import StatisticsSettings, build_statistics
+from gold_seg.methods.source import MirrorSettings, SourceOnly
 
 
-class BatchNormOnly(Method):
+@dataclass
+class BatchNormSettings(MirrorSettings, StatisticsSettings):
+    pass
+
+
+class BatchNormOnly(SourceOnly):
     name = "bn"
+    Settings = BatchNormSettings
 
     def setup(self) -> None:
-        self.statistics = BatchStatistics(self.network.model)
-
-    def adapt(self, images: Tensor) -> Tensor:
-        return self.infer(images)
+        self.statistics = build_statistics(self.network.model, self.settings)

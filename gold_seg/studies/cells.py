@@ -40,7 +40,8 @@ LITERAL = (
 
 def inputs_of(cell: Cell) -> RunSettings:
     """Settings that open the cell's model and data. Most cells share them, so a grid opens each once."""
-    seed = cell.run.seed if cell.run.data.get("mixed") else 0
+    data = cell.run.data
+    seed = cell.run.seed if data.get("mixed") or data.get("class_order") == "dirichlet" else 0
     return dataclasses.replace(cell.run, method={"name": "source"}, batch_size=1, seed=seed)
 
 

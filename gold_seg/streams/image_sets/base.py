@@ -25,6 +25,8 @@ class ImageSet(Stream):
     description: dict[str, Any]
     labelled: bool = True
     notice: str = ""
+    #: The label of an index, where that is known without reading its image.
+    label: Callable[[int], int] | None = None
 
     def __post_init__(self) -> None:
         self.length = len(self)
@@ -52,6 +54,13 @@ class ImageSet(Stream):
 
     def domain_names(self) -> list[str]:
         return list(dict.fromkeys(self.domains[self.visits].tolist()))
+
+    def label_of(self, index: int) -> int:
+        """An image that can't be read counts as of class 0. The stream passes over it wherever it stands."""
+        try:
+            return self.label(index) if self.label else int(self.load(index).label or 0)
+        except UnreadableImageError:
+            return 0
 
     def arranged(self, order: Sequence[str], per_domain: int | None, mixing_seed: int | None) -> "ImageSet":
         """The first `per_domain` images of each domain in `order`, or shuffled together. No order keeps the set's."""

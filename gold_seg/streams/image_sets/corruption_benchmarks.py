@@ -89,10 +89,13 @@ def _open_imagenet(benchmark: str, folder: Path, severity: int, names: list[str]
     def load(index: int) -> Sample:
         domain, place = divmod(index, len(files))
         file, name = files[place], names[domain]
-        return file_sample(folders[domain] / file, f"{name}/{file}", ids[file.rpartition("/")[0]], name)
+        return file_sample(folders[domain] / file, f"{name}/{file}", label(index), name)
+
+    def label(index: int) -> int:
+        return ids[files[index % len(files)].rpartition("/")[0]]
 
     domains = np.array(names, dtype=object).repeat(len(files))
-    return ImageSet(load, domains, np.arange(len(domains)), {}, notice=notice)
+    return ImageSet(load, domains, np.arange(len(domains)), {}, notice=notice, label=label)
 
 
 def _mapped(benchmark: str, path: Path) -> np.ndarray:

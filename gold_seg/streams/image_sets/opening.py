@@ -1,7 +1,7 @@
 """From a classification config's `data` to its stream and its source images."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from gold_seg.errors import UserError
 from gold_seg.settings import require_range
+from gold_seg.streams.image_sets import orders
 from gold_seg.streams.image_sets.base import ImageSet
 from gold_seg.streams.image_sets.corruption_benchmarks import FOLDERS, SEVERITIES, find_benchmark, open_benchmark
 from gold_seg.streams.image_sets.user_images import open_own
@@ -31,10 +32,19 @@ class ImageSetSettings:
     source: str | None = None
     #: The names of class folders, in the order of the model's logits.
     classes: tuple[str, ...] = ()
+    #: How the classes follow each other within a domain.
+    class_order: Literal["given", "sorted", "dirichlet"] = "given"
+    #: Dirichlet's parameter. The smaller it is, the longer a class's runs.
+    concentration: float = 0.1
+    #: Play each corruption from severity 1 up to `severity`, and down again.
+    gradual: bool = False
 
     def __post_init__(self) -> None:
         require_range(self, 1, SEVERITIES, "severity")
         require_range(self, 1, math.inf, "per_domain")
+        require_range(self, 1e-3, 1e6, "concentration")
+        if self.gradual and self.mixed:
+            raise UserError("The settings data.gradual and data.mixed exclude each other.")
         if len(set(self.order)) < len(self.order):
             raise UserError("The setting data.order names a domain twice. To come back to domains, set data.rounds.")
 
@@ -46,6 +56,24 @@ def uses_builtin(settings: ImageSetSettings) -> bool:
 
 
 def open_images(settings: ImageSetSettings, seed: int = 0) -> ImageSet:
+    images = _gradual(settings) if settings.gradual else _domains(settings, seed)
+    if settings.class_order == "dirichlet":
+        return orders.dirichlet_runs(images, settings.concentration, seed)
+    return orders.sorted_by_class(images) if settings.class_order == "sorted" else images
+
+
+def _gradual(settings: ImageSetSettings) -> ImageSet:
+    if settings.input is not None or uses_builtin(settings):
+        raise UserError(
+            f"data.gradual needs a benchmark's severities, and {settings.input or 'the built-in stand-in'} has one "
+            f"alone. Get a benchmark with `gold-seg download {settings.benchmark}`, or name your own stages as "
+            "domains in data.order."
+        )
+    levels = range(1, settings.severity + 1)
+    return orders.rising_and_falling([_domains(replace(settings, severity=level), 0) for level in levels])
+
+
+def _domains(settings: ImageSetSettings, seed: int) -> ImageSet:
     if settings.input is not None:
         images = open_own(settings.input, settings.classes)
     elif uses_builtin(settings):

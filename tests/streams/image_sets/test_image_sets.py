@@ -164,3 +164,49 @@ def test_the_stand_in_runs_only_where_nothing_was_named_and_says_so(cifar, tmp_p
     assert open_source(settings)[0].domain == "clean"
     with pytest.raises(UserError, match="absent is not a folder that exists"):
         stream(root="absent")
+
+
+def classed(tmp_path):
+    labels = np.random.default_rng(0).integers(0, 10, 1000)
+    return npz(tmp_path, images=np.zeros((1000, 2, 2, 3), np.uint8), labels=labels, domains=np.repeat(["b", "a"], 500))
+
+
+def test_sorting_by_class_keeps_the_domains_and_the_images(tmp_path):
+    settings = dict(input=classed(tmp_path), per_domain=50)
+    given, ordered = list(stream(**settings).read()), stream(**settings, class_order="sorted")
+    expected = sorted(given, key=lambda sample: (sample.domain == "a", sample.label))
+    assert [sample.name for sample in ordered.read()] == [sample.name for sample in expected]
+    assert ordered.fingerprint() != stream(**settings).fingerprint()
+    mixed = [sample.label for sample in stream(**settings, class_order="sorted", mixed=True).read()]
+    assert mixed == sorted(sample.label for sample in given)
+
+
+def test_a_smaller_concentration_gives_longer_runs(tmp_path):
+    path = classed(tmp_path)
+
+    def runs(concentration, seed=0):
+        samples = list(stream(seed, input=path, class_order="dirichlet", concentration=concentration).read())
+        assert len({sample.name for sample in samples}) == 1000
+        assert [sample.domain for sample in samples] == ["b"] * 500 + ["a"] * 500
+        return np.flatnonzero(np.diff([sample.label for sample in samples])).tolist()
+
+    assert len(runs(0.001)) < len(runs(0.1)) < len(runs(10)) < 200
+    assert runs(0.1) == runs(0.1) != runs(0.1, seed=1)
+
+
+def test_severity_rises_and_falls_in_each_corruption(cifar):
+    images = stream(root=str(cifar), gradual=True, order=("fog", "snow"), per_domain=1, class_order="sorted")
+    samples = list(images.read())
+    assert [sample.image[0, 0, 1] // 2 + 1 for sample in samples] == [1, 2, 3, 4, 5, 4, 3, 2, 1] * 2
+    assert [CORRUPTIONS[sample.image[0, 0, 0]] for sample in samples] == ["fog"] * 9 + ["snow"] * 9
+    assert len({sample.name for sample in samples}) == 18 and images.domain_names()[4:6] == ["fog_up5", "fog_down4"]
+
+
+def test_an_order_that_the_images_cannot_have_is_refused(tmp_path):
+    for settings, message in (
+        (dict(class_order="sorted"), "needs labels"),
+        (dict(gradual=True), "needs a benchmark's severities"),
+        (dict(gradual=True, mixed=True), "exclude each other"),
+    ):
+        with pytest.raises(UserError, match=message):
+            stream(input=npz(tmp_path), **settings)

@@ -12,6 +12,7 @@ from gold_seg.errors import UserError
 from gold_seg.settings import require_range
 from gold_seg.streams.base import Sample, Stream, Unreadable
 from gold_seg.streams.drives import carlatta
+from gold_seg.streams.drives.bag import BagStream, is_bag
 from gold_seg.streams.drives.folder import open_folder
 from gold_seg.streams.image_files import is_image_name
 from gold_seg.streams.labels.reader import LabelFormat
@@ -21,9 +22,9 @@ from gold_seg.streams.labels.reader import LabelFormat
 class DriveSettings:
     """`input` wins over `dataset`, and that over `sequence`."""
 
-    #: A folder of frames, a video, a camera index or carla://HOST:PORT.
+    #: A folder of frames, a video, a ROS bag, a camera index or carla://HOST:PORT.
     input: str | int | None = None
-    #: The folder with the labels of a folder or video.
+    #: The folder with the labels of a folder, video or bag.
     labels: str | None = None
     label_format: LabelFormat = "auto"
     #: CarlaTTA's sequence, and the weather of the simulator and the built-in drive.
@@ -34,10 +35,12 @@ class DriveSettings:
     dataset: list[dict[str, Any]] | None = None
     #: The length of a live or built-in drive.
     frames: int | None = None
+    #: The image topic of a bag that has several.
+    topic: str | None = None
 
     def __post_init__(self) -> None:
         require_range(self, 1, math.inf, "frames")
-        for name in ("input", "labels", "root"):
+        for name in ("input", "labels", "root", "topic"):
             # An unset shell variable would otherwise mean the current folder.
             if getattr(self, name) == "":
                 raise UserError(f"The setting data.{name} is empty.")
@@ -75,6 +78,8 @@ def open_drive(settings: DriveSettings, classes: Sequence[str], palette: Sequenc
         return _open_input(settings, palette)
     if settings.labels is not None:
         raise UserError(f"--labels {settings.labels} needs --input: the folder or video that they belong to.")
+    if settings.topic is not None:
+        raise UserError(f"--topic {settings.topic} needs --input: the ROS bag or MCAP file that has it.")
     if settings.dataset:
         from gold_seg.streams.drives.mmseg_dataset import DatasetStream
 
@@ -94,6 +99,10 @@ def _open_input(settings: DriveSettings, palette: Sequence[Sequence[int]]) -> St
     simulator, camera = name.lower().startswith("carla://"), name.isdecimal() and not path.exists()
     if labels is not None and (simulator or camera):
         raise UserError(f"--labels goes with a folder or a video, and --input {name} is a live source.")
+    if path.exists() and is_bag(path):
+        return BagStream(path, settings.topic, labels, palette, settings.label_format)
+    if settings.topic is not None and (simulator or camera or path.exists()):
+        raise UserError(f"--topic goes with a ROS bag or an MCAP file, and --input {name} is neither.")
     if simulator:
         from gold_seg.streams.simulator.live import LiveCarla
 
@@ -105,7 +114,7 @@ def _open_input(settings: DriveSettings, palette: Sequence[Sequence[int]]) -> St
         return CameraStream(int(name), settings.frames)
     if not path.exists():
         raise UserError(
-            f"The input {name} does not exist. Give a folder, a video, a camera index or carla://HOST:PORT."
+            f"The input {name} does not exist. Give a folder, a video, a bag, a camera index or carla://HOST:PORT."
         )
     if path.is_dir() or is_image_name(path.name):
         return open_folder(path, labels, palette, settings.label_format)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -16,8 +17,10 @@ from gold_seg.core.statistics.stream import StreamStatistics
 from gold_seg.core.subspace.tracking import GoldenSubspace
 from gold_seg.methods.base import Method
 from gold_seg.methods.gold.learner import Learner
-from gold_seg.methods.gold.settings import GRADIENT_FREE, GoldSettings
+from gold_seg.settings import require_range
 
+#: At or below the first budget nothing is learnt by gradient.
+GRADIENT_FREE, USUAL_BUDGET = 1.15, 1.5
 #: In plain passes: a backward pass to the norm layers, and a forward pass.
 BACKWARD_COST, FORWARD_COST = 1.2, 1.1
 #: With the gate shut, what was learnt halves with every frame.
@@ -26,8 +29,25 @@ RELAXATION = 0.5
 STRIDE = 32
 
 
+@dataclass
+class ConfidenceSettings:
+    #: The share of the way back to the source after each step, of the network and of S.
+    pull_back: float = 0.06
+    subspace_pull_back: float = 0.02
+    #: A pixel weighs its predicted class's running share to the power −balance.
+    balance: float = 0.5
+    #: A larger frame takes its step on a strip of this many pixels, which bounds memory and latency.
+    step_pixels: int = 200_000
+
+    def __post_init__(self) -> None:
+        require_range(self, 1, math.inf, "step_pixels")
+        require_range(self, 0, 1, "pull_back", "subspace_pull_back", "balance")
+
+
 class ConfidenceLearner(Learner):
     """Sharpens predictions, class-balanced: S on every frame, and the norm layers when the budget allows."""
+
+    least_budget = GRADIENT_FREE
 
     def __init__(self, method: Method, statistics: StreamStatistics, subspace: GoldenSubspace) -> None:
         super().__init__(method, statistics, subspace)
@@ -83,7 +103,7 @@ class ConfidenceLearner(Learner):
     def _step_size(self, images: Tensor) -> float:
         """A budget above the default buys more and smaller steps, not more drift."""
         cost = self._step_cost(images)
-        usual, actual = (min(cost, budget - GRADIENT_FREE) for budget in (GoldSettings.budget, self.settings.budget))
+        usual, actual = (min(cost, budget - GRADIENT_FREE) for budget in (USUAL_BUDGET, self.settings.budget))
         return usual / max(usual, actual)
 
     def _step_cost(self, images: Tensor) -> float:

@@ -1,5 +1,9 @@
 """Learning from augmented views: for classification, where one image is one sample."""
 
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
 import torch
 from torch import Tensor
 
@@ -14,11 +18,42 @@ from gold_seg.core.subspace.tracking import GoldenSubspace
 from gold_seg.errors import UserError
 from gold_seg.methods.base import Method
 from gold_seg.methods.gold.learner import Learner
+from gold_seg.settings import require_range
 
 #: In plain passes: the student's and the teacher's predictions, and a step on all weights with its view.
 PREDICTION_COST, STEP_COST = 2.3, 3.6
 IMAGES_PER_JITTER = 16
 MOST_CLASSES_FOR_ALL_WEIGHTS = 100
+#: Where classification's defaults differ from segmentation's.
+CLASSIFICATION: dict[str, Any] = {
+    "budget": 4.3,
+    "learner": "consistency",
+    "lr": 1e-3,
+    "subspace_lr": 1e-3,
+    "agop_rate": 0.1,
+    # Many unrelated images give sound statistics of their own, so no gate is needed.
+    "stream_share": 1.0,
+    "prior_images": 8.0,
+    "first_momentum": 0.015,
+    "last_momentum": 0.015,
+    "gate_start": 0.0,
+    "gate_full": 0.0,
+    "restart_shift": None,
+}
+
+
+@dataclass
+class ConsistencySettings:
+    #: The images in one step, and whether to mirror them until that proves unsafe.
+    step_images: int = 64
+    mirror: bool = True
+    teacher_momentum: float = 0.999
+    #: "auto" is all weights in a model with BatchNorm and at most 100 classes, and the norm layers in any other.
+    trains: Literal["auto", "all", "norm"] = "auto"
+
+    def __post_init__(self) -> None:
+        require_range(self, 2, math.inf, "step_images")
+        require_range(self, 0, 1, "teacher_momentum")
 
 
 class ConsistencyLearner(Learner):
@@ -27,6 +62,7 @@ class ConsistencyLearner(Learner):
     """
 
     stateful = ("teacher", "teacher_statistics", "mirror", "waiting")
+    least_budget = PREDICTION_COST
 
     def __init__(self, method: Method, statistics: StreamStatistics, subspace: GoldenSubspace) -> None:
         super().__init__(method, statistics, subspace)

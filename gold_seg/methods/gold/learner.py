@@ -19,12 +19,18 @@ class Learner(Stateful, ABC):
     """
 
     stateful: ClassVar[tuple[str, ...]] = ("credit",)
+    #: At or below this budget the learner is left out, and the statistics alone adapt.
+    least_budget: ClassVar[float]
     optimizer: torch.optim.Optimizer
 
     def __init__(self, method: Method, statistics: StreamStatistics, subspace: GoldenSubspace) -> None:
         self.method, self.network, self.settings = method, method.network, method.settings
         self.statistics, self.subspace, self.adapter = statistics, subspace, subspace.adapter
         self.credit = 0.0
+
+    @staticmethod
+    def statistics_for(method: Method) -> StreamStatistics:
+        return StreamStatistics(method.network.model, method.settings)
 
     @abstractmethod
     def predict(self, images: Tensor, learning: bool) -> Output:

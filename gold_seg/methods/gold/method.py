@@ -9,10 +9,11 @@ from gold_seg.core.statistics.stream import StreamStatistics
 from gold_seg.core.subspace.tracking import GoldenSubspace
 from gold_seg.methods.base import Method
 from gold_seg.methods.gold.confidence import ConfidenceLearner
-from gold_seg.methods.gold.consistency import PREDICTION_COST, ConsistencyLearner
+from gold_seg.methods.gold.consistency import CLASSIFICATION, ConsistencyLearner
 from gold_seg.methods.gold.learner import Learner
-from gold_seg.methods.gold.settings import CLASSIFICATION, GRADIENT_FREE, GoldSettings
+from gold_seg.methods.gold.settings import GoldSettings
 
+LEARNERS: dict[str, type[Learner]] = {"confidence": ConfidenceLearner, "consistency": ConsistencyLearner}
 #: One image's weight in the running class shares.
 SHARE_MOMENTUM = {"segmentation": 0.3, "classification": 0.02}
 #: A collapse is one class above this share, where the source weights give it less by the margin.
@@ -30,15 +31,14 @@ class Gold(Method):
 
     def setup(self) -> None:
         settings, classifier = self.settings, self.network.classifier
-        self.statistics = StreamStatistics(self.network.model, settings)
+        kind = LEARNERS[settings.learner]
+        self.statistics = kind.statistics_for(self)
         # Directions past the classifier's own rank can't move a logit.
         rank = min(settings.rank, len(classifier.rows().flatten(0, 1))) if classifier.linear else settings.rank
         self.subspace = GoldenSubspace(classifier, settings, rank, full=True)
         self.adapter = self.subspace.adapter
         self.learner: Learner | None = None
-        kinds = {"confidence": (ConfidenceLearner, GRADIENT_FREE), "consistency": (ConsistencyLearner, PREDICTION_COST)}
-        kind, least_budget = kinds[settings.learner]
-        if settings.budget > least_budget:
+        if settings.budget > kind.least_budget:
             self.learner = kind(self, self.statistics, self.subspace)
             self.optimizer = self.learner.optimizer
         self.shares: Tensor | None = None

@@ -1,0 +1,28 @@
+import math
+from dataclasses import dataclass
+
+from gold_seg.errors import UserError
+from gold_seg.settings import require_range
+
+
+@dataclass
+class StreamSettings:
+    #: The stream's share in the statistics once the gate is open.
+    stream_share: float = 0.5
+    #: How many images the source's statistics count for while the stream is young.
+    prior_images: float = 0.0
+    #: One image's weight in the running statistics. Early layers follow the light, and deep ones average scenes out.
+    first_momentum: float = 0.4
+    last_momentum: float = 0.15
+    #: The gate opens as the shift goes from the one to the other.
+    gate_start: float = 0.25
+    gate_full: float = 0.7
+    #: A batch this far from the running statistics starts them anew.
+    restart_shift: float | None = 0.7
+
+    def __post_init__(self) -> None:
+        require_range(self, 0, 1, "stream_share")
+        require_range(self, 1e-6, 1, "first_momentum", "last_momentum")
+        require_range(self, 0, math.inf, "prior_images", "gate_start", "restart_shift")
+        if self.gate_full < self.gate_start:
+            raise UserError(f"The setting gate_full must be at least gate_start, which is {self.gate_start}.")

@@ -13,7 +13,7 @@ from gold_seg.core.learning.losses import entropy, soft_likelihood_ratio
 from gold_seg.core.learning.teacher import pull
 from gold_seg.core.network import Output
 from gold_seg.core.normalization import NORM_LAYERS
-from gold_seg.core.statistics.stream import StreamStatistics
+from gold_seg.core.statistics.batches import StreamStatistics
 from gold_seg.core.subspace.tracking import GoldenSubspace
 from gold_seg.methods.base import Method
 from gold_seg.methods.gold.learner import Learner

@@ -13,7 +13,7 @@ from gold_seg.core.learning.teacher import Teacher
 from gold_seg.core.learning.views import blur_and_noise, jitter_colours, shift_half_pixel, warp
 from gold_seg.core.network import Output
 from gold_seg.core.normalization import BatchStatistics, norm_parameters
-from gold_seg.core.statistics.stream import StreamStatistics
+from gold_seg.core.statistics.batches import StreamStatistics
 from gold_seg.core.subspace.tracking import GoldenSubspace
 from gold_seg.errors import UserError
 from gold_seg.methods.base import Method

@@ -7,7 +7,7 @@ from torch import Tensor
 from gold_seg.core.guard import all_finite
 from gold_seg.core.network import Output
 from gold_seg.core.state import Stateful
-from gold_seg.core.statistics.stream import StreamStatistics
+from gold_seg.core.statistics.batches import StreamStatistics
 from gold_seg.core.subspace.tracking import GoldenSubspace
 from gold_seg.methods.base import Method
 

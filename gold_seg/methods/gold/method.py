@@ -5,7 +5,7 @@ from torch import Tensor
 
 from gold_seg.core.guard import class_shares, frame_fault
 from gold_seg.core.network import Output
-from gold_seg.core.statistics.stream import StreamStatistics
+from gold_seg.core.statistics.batches import StreamStatistics
 from gold_seg.core.subspace.tracking import GoldenSubspace
 from gold_seg.methods.base import Method
 from gold_seg.methods.gold.confidence import ConfidenceLearner

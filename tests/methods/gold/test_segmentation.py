@@ -6,8 +6,8 @@ from torch import nn
 from torch.testing import assert_close
 
 import gold_seg
+from gold_seg.core.statistics.batches import StreamStatistics
 from gold_seg.core.statistics.settings import StreamSettings
-from gold_seg.core.statistics.stream import StreamStatistics
 from gold_seg.methods.registry import build_method
 from gold_seg.models.segmentation.mmseg_segmentor import Segmentor
 from gold_seg.streams.builtin.drive import BuiltInDrive

@@ -53,7 +53,7 @@ seg() { # NAME "DRIVE ..." OPTION...
 }
 
 cls main_cls 100 50 --methods source bn tent gold-paper gold --seeds 0 1
-seg main_seg "day2dusk clear2fog day2night" --methods source tent gold-paper gold
+seg main_seg "day2dusk clear2fog day2night" --methods source tent gold-paper gold --cfg-options method.crops=0 method.forget=False
 cls ablation_cls 48 16 --seeds 0 1
 seg ablation_seg clear2fog --methods gold-paper
 cls batch_size_cls 64 64 --methods tent gold-paper gold

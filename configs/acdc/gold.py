@@ -31,3 +31,10 @@ data = dict(
     ],
     rounds=10,
 )
+
+# As in CoTTA's code for ACDC, which keeps the source's BatchNorm statistics.
+_published = dict(optimizer="adam", lr=6e-5 / 8, weight_decay=0.0, norm_share=0.0)
+method_settings = {
+    "cotta": dict(**_published, per_pixel=True, anchor_confidence=0.69, scales=(0.5, 0.75, 1.0, 1.25, 1.5, 1.75, 2.0)),
+    "tent": _published,
+}

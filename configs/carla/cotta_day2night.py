@@ -1,2 +1,2 @@
-_base_ = "../_base_/carlatta_day2night.py"
+_base_ = ["../_base_/carlatta_day2night.py", "../_base_/carlatta_protocol.py"]
 method = dict(name="cotta")

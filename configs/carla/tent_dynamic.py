@@ -1,2 +1,2 @@
-_base_ = "../_base_/carlatta_dynamic.py"
+_base_ = ["../_base_/carlatta_dynamic.py", "../_base_/carlatta_protocol.py"]
 method = dict(name="tent")

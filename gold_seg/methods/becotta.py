@@ -12,17 +12,18 @@ from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
 from gold_seg.core.learning.losses import entropy
-from gold_seg.core.learning.optimizers import OptimizerSettings, build_optimizer
-from gold_seg.core.normalization import BatchStatistics
+from gold_seg.core.learning.optimizers import build_optimizer
+from gold_seg.core.normalization import build_statistics
 from gold_seg.errors import UserError
 from gold_seg.methods.base import Method
+from gold_seg.methods.parts import BaselineSettings
 from gold_seg.settings import require_range
 
 LEAST_NOISE = 0.01
 
 
 @dataclass
-class BecottaSettings(OptimizerSettings):
+class BecottaSettings(BaselineSettings):
     lr: float = 6e-5
     experts: int = 6
     active_experts: int = 3
@@ -90,7 +91,7 @@ class Becotta(Method):
         mixtures = {block: Mixture(width, self.settings) for block, width in widths.items()}
         self.mixtures = nn.ModuleList(mixtures.values()).to(next(self.network.model.parameters()))
         self.hooks = tuple(block.register_forward_hook(mixture.after) for block, mixture in mixtures.items())
-        self.statistics = BatchStatistics(self.network.model)
+        self.statistics = build_statistics(self.network.model, self.settings)
         self.optimizer = build_optimizer(self.mixtures.parameters(), self.settings)
 
     def adapt(self, images: Tensor) -> Tensor:

@@ -11,9 +11,10 @@ from torch.nn.utils import parameters_to_vector
 
 from gold_seg.core.classifier import as_samples
 from gold_seg.core.learning.losses import entropy
-from gold_seg.core.learning.optimizers import OptimizerSettings, build_optimizer
-from gold_seg.core.normalization import BatchStatistics, norm_parameters
+from gold_seg.core.learning.optimizers import build_optimizer
+from gold_seg.core.normalization import build_statistics, norm_parameters
 from gold_seg.methods.base import Method
+from gold_seg.methods.parts import BaselineSettings
 from gold_seg.methods.tent import CARLATTA_OPTIMIZER
 from gold_seg.settings import require_range
 
@@ -22,7 +23,7 @@ MEAN_MOMENTUM = 0.9
 
 
 @dataclass
-class EataSettings(OptimizerSettings):
+class EataSettings(BaselineSettings):
     #: A sample is reliable below this share of the largest entropy, log C.
     entropy_margin: float = 0.4
     #: A sample is redundant from this cosine with the running mean prediction on.
@@ -45,7 +46,7 @@ class Eata(Method):
     stateful = ("mean_prediction", "fisher")
 
     def setup(self) -> None:
-        self.statistics = BatchStatistics(self.network.model)
+        self.statistics = build_statistics(self.network.model, self.settings)
         self.optimizer = build_optimizer(self.train(norm_parameters(self.network.model)), self.settings)
         self.mean_prediction: Tensor | None = None
         self.fisher: Tensor | None = None

@@ -12,20 +12,21 @@ from torch import Tensor, nn
 
 from gold_seg.core.classifier import as_samples
 from gold_seg.core.learning import losses
-from gold_seg.core.learning.optimizers import OptimizerSettings, build_optimizer
+from gold_seg.core.learning.optimizers import build_optimizer
 from gold_seg.core.learning.teacher import Teacher
 from gold_seg.core.learning.views import Window, blur_and_noise, coin, strong_view
-from gold_seg.core.normalization import BatchStatistics, norm_parameters
+from gold_seg.core.normalization import build_statistics, norm_parameters
 from gold_seg.core.subspace.tracking import GoldenSubspace, SubspaceSettings
 from gold_seg.errors import UserError
 from gold_seg.methods.base import Method
+from gold_seg.methods.parts import BaselineSettings
 from gold_seg.settings import require_range
 
 WARM_UP_BATCH = 200
 
 
 @dataclass
-class GoldPaperSettings(SubspaceSettings, OptimizerSettings):
+class GoldPaperSettings(SubspaceSettings, BaselineSettings):
     self_training_weight: float = 1.0
     contrastive_weight: float = 1.0
     temperature: float = 0.1
@@ -40,7 +41,7 @@ class GoldPaperSettings(SubspaceSettings, OptimizerSettings):
 
     def __post_init__(self) -> None:
         SubspaceSettings.__post_init__(self)
-        OptimizerSettings.__post_init__(self)
+        BaselineSettings.__post_init__(self)
         require_range(self, 0, 1, "teacher_momentum")
         require_range(self, 0.1, 1, "crop")
         require_range(self, 1e-6, math.inf, "temperature")
@@ -58,7 +59,7 @@ class GoldPaper(Method):
         if self.network.task == "segmentation" and (settings.projector_width or settings.strong_views):
             raise UserError("The settings method.projector_width and method.strong_views are for classification.")
         self.anchors = self.prototypes()
-        self.statistics = BatchStatistics(model)
+        self.statistics = build_statistics(model, self.settings)
         parameters = self.train(model.parameters() if settings.trains == "all" else norm_parameters(model))
         self.teacher = Teacher(parameters, settings.teacher_momentum)
         self.subspace = GoldenSubspace(self.network.classifier, settings, settings.rank)

@@ -6,9 +6,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from gold_seg.core.learning.optimizers import OptimizerSettings, build_optimizer
-from gold_seg.core.normalization import BatchStatistics
+from gold_seg.core.learning.optimizers import build_optimizer
+from gold_seg.core.normalization import build_statistics
 from gold_seg.methods.base import Method
+from gold_seg.methods.parts import BaselineSettings
 from gold_seg.settings import require_range
 
 START_CONFIDENCE = 0.9
@@ -16,7 +17,7 @@ CONFIDENCE_MOMENTUM = 0.9
 
 
 @dataclass
-class GttaSettings(OptimizerSettings):
+class GttaSettings(BaselineSettings):
     lr: float = 1e-5
     #: The test image's share in a mixed image.
     mix: float = 1 / 3
@@ -26,17 +27,29 @@ class GttaSettings(OptimizerSettings):
         require_range(self, 0, 1, "mix")
 
 
-class Gtta(Method):
-    name = "gtta"
-    Settings = GttaSettings
-    tasks = ("classification",)
+class ConfidenceFilter(Method):
+    """The part that `gtta-st` shares: a guess is sure from the root of the running mean confidence on."""
+
     stateful = ("mean_confidence",)
 
     def setup(self) -> None:
-        self.source_images()
-        self.statistics = BatchStatistics(self.network.model)
-        self.optimizer = build_optimizer(self.train(self.network.model.parameters()), self.settings)
         self.mean_confidence = torch.tensor(START_CONFIDENCE, device=self.network.device)
+
+    def sure(self, confidence: Tensor) -> Tensor:
+        self.mean_confidence = confidence.mean().lerp(self.mean_confidence, CONFIDENCE_MOMENTUM)
+        return confidence >= self.mean_confidence.sqrt()
+
+
+class Gtta(ConfidenceFilter):
+    name = "gtta"
+    Settings = GttaSettings
+    tasks = ("classification",)
+
+    def setup(self) -> None:
+        super().setup()
+        self.source_images()
+        self.statistics = build_statistics(self.network.model, self.settings)
+        self.optimizer = build_optimizer(self.train(self.network.model.parameters()), self.settings)
 
     def adapt(self, images: Tensor) -> Tensor:
         with torch.no_grad():
@@ -46,8 +59,7 @@ class Gtta(Method):
         self.descend(F.cross_entropy(self.network(mixed).logits, labels.long()))
 
         confidence, guesses = shares.max(1)
-        self.mean_confidence = confidence.mean().lerp(self.mean_confidence, CONFIDENCE_MOMENTUM)
-        sure = confidence >= self.mean_confidence.sqrt()
+        sure = self.sure(confidence)
         if sure.any():
             self.descend(F.cross_entropy(self.network(images).logits[sure], guesses[sure]))
         return logits

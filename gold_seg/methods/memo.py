@@ -42,7 +42,7 @@ class Memo(Method):
     Settings = MemoSettings
     task_defaults = {
         "classification": {"optimizer": "sgd", "lr": 5e-3},
-        "segmentation": {**CARLATTA_OPTIMIZER, "views": 2, "prior_strength": 0.0},
+        "segmentation": {**CARLATTA_OPTIMIZER, "views": 2, "prior_strength": 9.0},
     }
     episodic = True
 

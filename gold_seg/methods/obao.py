@@ -8,15 +8,16 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from gold_seg.core.learning.losses import entropy
-from gold_seg.core.learning.optimizers import OptimizerSettings, build_optimizer
+from gold_seg.core.learning.optimizers import build_optimizer
 from gold_seg.core.learning.teacher import Teacher
-from gold_seg.core.normalization import BatchStatistics
+from gold_seg.core.normalization import build_statistics
+from gold_seg.methods.parts import BaselineSettings
 from gold_seg.methods.rmt import RobustTeacher
 from gold_seg.settings import require_range
 
 
 @dataclass
-class ObaoSettings(OptimizerSettings):
+class ObaoSettings(BaselineSettings):
     teacher_momentum: float = 0.999
     #: An image enters the buffer below this share of the largest entropy, log C.
     entropy_margin: float = 0.1
@@ -40,7 +41,7 @@ class Obao(RobustTeacher):
     def setup(self) -> None:
         model, last_layer = self.network.model, self.network.classifier.module
         self.directions = F.normalize(self.prototypes())
-        self.statistics = BatchStatistics(model)
+        self.statistics = build_statistics(model, self.settings)
         parameters = self.train(set(model.parameters()) - set(last_layer.parameters()))
         self.optimizer = build_optimizer(parameters, self.settings)
         self.teacher = Teacher(parameters, self.settings.teacher_momentum)

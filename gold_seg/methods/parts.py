@@ -1,14 +1,63 @@
 """What several of the compared methods share."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 
+import torch
 from torch import Tensor, nn
 
 from gold_seg.core.learning.losses import multi_view_contrastive_loss, prototype_similarity
-from gold_seg.core.learning.views import strong_view
+from gold_seg.core.learning.optimizers import OptimizerSettings
+from gold_seg.core.learning.views import random_crop, strong_view
 from gold_seg.core.network import Network
+from gold_seg.core.normalization import StatisticsSettings, norm_parameters
+from gold_seg.errors import UserError
+from gold_seg.methods.base import Method
 from gold_seg.settings import require_range
+
+#: Patterns of the parameters in the top layers of a ResNet or a ViT-B.
+TOP_LAYERS = ("*layer4.*", "*blocks.9.*", "*blocks.1[01].*", "norm.*")
+
+
+@dataclass
+class BaselineSettings(OptimizerSettings, StatisticsSettings):
+    def __post_init__(self) -> None:
+        OptimizerSettings.__post_init__(self)
+        StatisticsSettings.__post_init__(self)
+
+
+@dataclass(kw_only=True)
+class CropSettings(BaselineSettings):
+    #: With any, a step is on this many random crops, and the frame is predicted after it, as in CarlaTTA's code.
+    crops: int = 0
+    #: Height and width. A smaller frame is taken whole.
+    crop_size: tuple[int, ...] = (512, 1024)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_range(self, 0, math.inf, "crops")
+        if len(self.crop_size) != 2 or min(self.crop_size) < 1:
+            raise UserError(f"The setting crop_size must be a height and a width, not {self.crop_size}.")
+
+
+def learn_and_predict(method: Method, images: Tensor, learn: Callable[[Tensor], Tensor]) -> Tensor:
+    """`learn` returns its input's logits from before its step. Those are the prediction, unless it steps on crops."""
+    settings, statistics = method.settings, method.statistics
+    if not isinstance(settings, CropSettings) or not settings.crops:
+        return learn(images)
+    assert statistics is not None
+    statistics.awaited.clear()
+    learn(torch.cat([random_crop(images, settings.crop_size) for _ in range(settings.crops)]))
+    statistics.expect_batch()
+    with torch.no_grad():
+        return method.infer(images)
+
+
+def norm_parameters_except(model: nn.Module, patterns: tuple[str, ...]) -> set[nn.Parameter]:
+    left = {each for name, each in model.named_parameters() if any(fnmatchcase(name, p) for p in patterns)}
+    return set(norm_parameters(model)) - left
 
 
 @dataclass

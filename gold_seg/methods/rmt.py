@@ -8,12 +8,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from gold_seg.core.learning.losses import symmetric_cross_entropy
-from gold_seg.core.learning.optimizers import OptimizerSettings, build_optimizer
+from gold_seg.core.learning.optimizers import build_optimizer
 from gold_seg.core.learning.teacher import Teacher
 from gold_seg.core.network import Output
-from gold_seg.core.normalization import BatchStatistics
+from gold_seg.core.normalization import build_statistics
 from gold_seg.methods.base import Method
-from gold_seg.methods.parts import ContrastSettings, PrototypeContrast, strongly_augmented
+from gold_seg.methods.parts import BaselineSettings, ContrastSettings, PrototypeContrast, strongly_augmented
 from gold_seg.settings import require_range
 
 
@@ -45,7 +45,7 @@ class RobustTeacher(Method):
 
 
 @dataclass
-class RmtSettings(ContrastSettings, OptimizerSettings):
+class RmtSettings(ContrastSettings, BaselineSettings):
     teacher_momentum: float = 0.999
     #: With both of these at 0, no source images are needed.
     replay_weight: float = 1.0
@@ -54,7 +54,7 @@ class RmtSettings(ContrastSettings, OptimizerSettings):
 
     def __post_init__(self) -> None:
         ContrastSettings.__post_init__(self)
-        OptimizerSettings.__post_init__(self)
+        BaselineSettings.__post_init__(self)
         require_range(self, 0, 1, "teacher_momentum")
         require_range(self, 0, math.inf, "replay_weight", "warm_up_images")
         require_range(self, 1, math.inf, "source_batch")
@@ -69,7 +69,7 @@ class Rmt(RobustTeacher):
         if self.settings.replay_weight or self.settings.warm_up_images:
             self.source_images()
         self.contrast = PrototypeContrast(self.prototypes(), self.settings)
-        self.statistics = BatchStatistics(self.network.model)
+        self.statistics = build_statistics(self.network.model, self.settings)
         parameters = self.train(self.network.model.parameters())
         self.optimizer = build_optimizer([*parameters, *self.contrast.parameters()], self.settings)
         self.teacher = Teacher(parameters, self.settings.teacher_momentum)

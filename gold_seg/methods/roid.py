@@ -9,17 +9,18 @@ from torch import Tensor
 
 from gold_seg.core.classifier import as_samples
 from gold_seg.core.learning.losses import entropy, soft_likelihood_ratio, symmetric_cross_entropy
-from gold_seg.core.learning.optimizers import OptimizerSettings, build_optimizer
+from gold_seg.core.learning.optimizers import build_optimizer
 from gold_seg.core.learning.teacher import pull
 from gold_seg.core.learning.views import jitter_colours, warp
-from gold_seg.core.normalization import BatchStatistics, norm_parameters
+from gold_seg.core.normalization import build_statistics, norm_parameters
 from gold_seg.methods.base import Method
+from gold_seg.methods.parts import BaselineSettings
 from gold_seg.methods.tent import CARLATTA_OPTIMIZER
 from gold_seg.settings import require_range
 
 
 @dataclass
-class RoidSettings(OptimizerSettings):
+class RoidSettings(BaselineSettings):
     #: The share of their distance from the source that the weights keep after each step.
     source_momentum: float = 0.99
     mean_momentum: float = 0.9
@@ -41,7 +42,7 @@ class Roid(Method):
     stateful = ("mean_prediction",)
 
     def setup(self) -> None:
-        self.statistics = BatchStatistics(self.network.model)
+        self.statistics = build_statistics(self.network.model, self.settings)
         self.optimizer = build_optimizer(self.train(norm_parameters(self.network.model)), self.settings)
         classes = self.network.classifier.classes
         self.mean_prediction = torch.full((classes,), 1 / classes, device=self.network.device)

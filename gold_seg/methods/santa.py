@@ -5,17 +5,17 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from gold_seg.core.learning.losses import cross_entropy
-from gold_seg.core.learning.optimizers import OptimizerSettings, build_optimizer
-from gold_seg.core.normalization import BatchStatistics, norm_parameters
+from gold_seg.core.learning.optimizers import build_optimizer
+from gold_seg.core.normalization import build_statistics, norm_parameters
 from gold_seg.methods.base import Method
-from gold_seg.methods.parts import ContrastSettings, PrototypeContrast, strongly_augmented
+from gold_seg.methods.parts import BaselineSettings, ContrastSettings, PrototypeContrast, strongly_augmented
 
 
 @dataclass
-class SantaSettings(ContrastSettings, OptimizerSettings):
+class SantaSettings(ContrastSettings, BaselineSettings):
     def __post_init__(self) -> None:
         ContrastSettings.__post_init__(self)
-        OptimizerSettings.__post_init__(self)
+        BaselineSettings.__post_init__(self)
 
 
 class Santa(Method):
@@ -26,7 +26,7 @@ class Santa(Method):
 
     def setup(self) -> None:
         self.contrast = PrototypeContrast(self.prototypes(), self.settings)
-        self.statistics = BatchStatistics(self.network.model)
+        self.statistics = build_statistics(self.network.model, self.settings)
         parameters = self.train(norm_parameters(self.network.model))
         self.optimizer = build_optimizer(parameters, self.settings)
         self.optimizer.add_param_group({"params": self.contrast.parameters()})

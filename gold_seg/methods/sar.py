@@ -2,24 +2,24 @@
 
 import math
 from dataclasses import dataclass
-from fnmatch import fnmatchcase
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from gold_seg.core.learning.losses import entropy
-from gold_seg.core.learning.optimizers import OptimizerSettings, build_optimizer
+from gold_seg.core.learning.optimizers import build_optimizer
 from gold_seg.core.learning.teacher import pull
-from gold_seg.core.normalization import BatchStatistics, norm_parameters
+from gold_seg.core.normalization import build_statistics
 from gold_seg.methods.base import Method
+from gold_seg.methods.parts import TOP_LAYERS, BaselineSettings, norm_parameters_except
 from gold_seg.settings import require_range
 
 LOSS_MOMENTUM = 0.9
 
 
 @dataclass
-class SarSettings(OptimizerSettings):
+class SarSettings(BaselineSettings):
     optimizer: Literal["adam", "sgd"] = "sgd"
     #: A sample is reliable below this share of the largest entropy, log C.
     entropy_margin: float = 0.4
@@ -27,32 +27,37 @@ class SarSettings(OptimizerSettings):
     radius: float = 0.05
     #: The model has collapsed when the running mean of its loss is below this.
     reset_below: float = 0.2
-    #: Patterns of the parameters that stay: the top layers of a ResNet or a ViT-B.
-    frozen: tuple[str, ...] = ("*layer4.*", "*blocks.9.*", "*blocks.1[01].*", "norm.*")
+    #: Patterns of the parameters that stay.
+    frozen: tuple[str, ...] = TOP_LAYERS
+    #: `lr` is for batches of this size or more. If the first is smaller, the rate shrinks in proportion.
+    full_batch: int = 32
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_range(self, 0, 1, "entropy_margin")
         require_range(self, 0, math.inf, "radius", "reset_below")
+        require_range(self, 1, math.inf, "full_batch")
 
 
 class Sar(Method):
     name = "sar"
     Settings = SarSettings
     # The authors' 0.2 is for 1,000 classes. A healthy segmentor is below it, and would be reset at every frame.
-    task_defaults = {"segmentation": {"lr": 2.5e-4, "reset_below": 0.07}}
+    task_defaults = {"segmentation": {"lr": 2.5e-4, "reset_below": 0.07, "full_batch": 1}}
     stateful = ("mean_loss", "recoveries")
 
     def setup(self) -> None:
-        model, patterns = self.network.model, self.settings.frozen
-        top = {each for name, each in model.named_parameters() if any(fnmatchcase(name, p) for p in patterns)}
-        self.statistics = BatchStatistics(model)
-        self.optimizer = build_optimizer(self.train(set(norm_parameters(model)) - top), self.settings)
+        model = self.network.model
+        self.statistics = build_statistics(model, self.settings)
+        self.optimizer = build_optimizer(self.train(norm_parameters_except(model, self.settings.frozen)), self.settings)
         self.mean_loss: float | None = None
         self.recoveries = 0
 
     def adapt(self, images: Tensor) -> Tensor:
         assert self.optimizer is not None
+        if not self.steps:
+            # The authors double the rate of a single image.
+            self.optimizer.param_groups[0]["lr"] *= min(1, max(len(images), 2) / self.settings.full_batch)
         logits = self.network(images).logits
         margin = self.settings.entropy_margin * math.log(logits.shape[1])
         entropies = entropy(logits)

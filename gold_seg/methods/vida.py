@@ -10,19 +10,19 @@ import torch
 from torch import Tensor, nn
 
 from gold_seg.core.learning.losses import cross_entropy
-from gold_seg.core.learning.optimizers import OptimizerSettings, build_optimizer
+from gold_seg.core.learning.optimizers import build_optimizer
 from gold_seg.core.learning.teacher import Teacher
-from gold_seg.core.normalization import BatchStatistics
+from gold_seg.core.normalization import Statistics, build_statistics
 from gold_seg.errors import UserError
 from gold_seg.methods.base import Method
-from gold_seg.methods.parts import strongly_augmented
+from gold_seg.methods.parts import BaselineSettings, strongly_augmented
 from gold_seg.settings import require_range
 
 UNCERTAINTY_SCALE = 0.1
 
 
 @dataclass
-class VidaSettings(OptimizerSettings):
+class VidaSettings(BaselineSettings):
     lr: float = 1e-4
     adapter_lr: float = 1e-5
     low_rank: int = 1
@@ -59,7 +59,7 @@ class Vida(Method):
     Settings = VidaSettings
     tasks = ("classification",)
     stateful = ("low", "high", "teacher", "adapter_teacher", "tilt", "starts")
-    statistics: BatchStatistics
+    statistics: Statistics
 
     def setup(self) -> None:
         settings, model = self.settings, self.network.model
@@ -70,7 +70,7 @@ class Vida(Method):
         self.high = nn.ModuleList(Branch(layer.weight, settings.high_rank) for layer in self.layers)
         self.added = [*self.low.parameters(), *self.high.parameters()]
         self.starts = [parameter.detach().clone() for parameter in self.added]
-        self.statistics = BatchStatistics(model)
+        self.statistics = build_statistics(model, self.settings)
         parameters = self.train(model.parameters())
         self.optimizer = build_optimizer(parameters, settings)
         self.optimizer.add_param_group({"params": self.added, "lr": settings.adapter_lr})

@@ -17,11 +17,17 @@ CLASSES = 4
 QUICK = {
     "adacontrast": dict(queue_size=20, vote_after=8, neighbours=3),
     "cotta": dict(views=2, scales=(0.5,)),
+    "deyo": dict(least_drop=-1.0),
+    "diga": dict(norm_share=1.0),
+    "dua": dict(views=4),
     "eata": dict(fisher_images=8, source_batch=4),
     "gold": dict(step_images=6),
     "memo": dict(views=2),
     "obao": dict(buffer_size=6, replay_batch=4, entropy_margin=0.5),
+    "petal": dict(views=2, prior_epochs=2),
+    "rdumb": dict(reset_every=5),
     "rmt": dict(warm_up_images=16, source_batch=8),
+    "rotta": dict(memory_size=6, step_every=5),
     "sar": dict(reset_below=0.0),
     "vida": dict(views=2, high_rank=4),
 }

@@ -5,6 +5,7 @@ import io
 import pytest
 import torch
 
+from gold_seg.core.normalization import StatisticsSettings
 from gold_seg.core.state import snapshot
 from gold_seg.errors import UserError
 from gold_seg.methods.registry import build_method, method_classes
@@ -48,7 +49,19 @@ def test_the_past_matters_unless_nothing_is_kept(name, task):
         feed(method, [0])
         assert_same(snapshot(method.network.model), snapshot(tiny_network(task).model))
     else:
-        assert torch.equal(after_others, first) == (name in ("source", "bn"))
+        assert torch.equal(after_others, first) == (name in ("source", "bn", "lame"))
+
+
+def test_running_statistics_are_a_setting_and_part_of_the_state(name, task):
+    if not issubclass(method_classes()[name].Settings, StatisticsSettings):
+        assert name in ("source", "gold", "adacontrast", "dua", "memo", "rotta")
+        return
+    method, other = (start(name, task, norm_share=0.5, norm_rate=0.3) for _ in range(2))
+    assert not torch.allclose(feed(method, range(2))[1], feed(start(name, task), range(2))[1], atol=1e-2)
+    other.load_state_dict(method.state_dict())
+    assert_same(feed(other, [2]), feed(method, [2]))
+    with pytest.raises(UserError, match="norm_share must be between"):
+        start(name, task, norm_share=2.0)
 
 
 def test_reset_starts_the_stream_again(name, task):

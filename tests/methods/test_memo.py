@@ -15,3 +15,9 @@ def test_predicts_each_image_after_one_step_on_the_entropy_of_its_views_mean():
         torch.optim.SGD(twin.parameters(), 0.1).step()
         assert len(views) == 4 and not torch.allclose(prediction, before, atol=1e-2)
         torch.testing.assert_close(prediction, twin(image[None])[0], atol=1e-4, rtol=1e-4)
+
+
+def test_a_segmentation_keeps_nine_tenths_of_the_sources_statistics():
+    method, blended = start("memo", "segmentation", lr=0.0), start("bn", "segmentation", norm_share=0.1)
+    images = batch(method.network, size=1)
+    torch.testing.assert_close(method.step(images), blended.step(images))

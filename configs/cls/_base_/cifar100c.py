@@ -8,5 +8,7 @@ method_settings = {
     "cotta": dict(anchor_confidence=0.72),
     "eata": dict(redundancy_margin=0.1),
     "obao": dict(buffer_size=200, relation_weight=200.0),
+    "petal": dict(anchor_confidence=0.72),
+    "rdumb": dict(redundancy_margin=0.1),
     "vida": dict(lr=3e-4, adapter_lr=1e-6),
 }

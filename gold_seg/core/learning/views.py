@@ -43,6 +43,14 @@ def uniform(low: float, high: float) -> float:
     return low + (high - low) * torch.rand(()).item()
 
 
+def random_crop(images: Tensor, size: tuple[int, ...]) -> Tensor:
+    """One place for the batch. A side that is shorter than the crop's is taken whole."""
+    for dim, side in zip((2, 3), size, strict=True):
+        length = min(side, images.shape[dim])
+        images = images.narrow(dim, int(torch.randint(images.shape[dim] - length + 1, ())), length)
+    return images
+
+
 def blur_and_noise(pixels: Tensor) -> Tensor:
     """The GOLD paper's augmentation, less its crop and flip. No pixel moves."""
     blurred = v2.functional.gaussian_blur(pixels, [5, 5], [uniform(0.001, 0.5)])

@@ -1,0 +1,3 @@
+_base_ = ["gold.py"]
+
+method = dict(name="tent")

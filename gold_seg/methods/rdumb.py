@@ -1,0 +1,35 @@
+"""RDumb (Press et al., NeurIPS 2023): EATA without its Fisher term, sent back to the source at fixed intervals."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from gold_seg.core.learning.teacher import pull
+from gold_seg.methods.eata import Eata, EataSettings
+from gold_seg.settings import require_range
+
+
+@dataclass
+class RdumbSettings(EataSettings):
+    fisher_weight: float = 0.0
+    #: In batches.
+    reset_every: int = 1000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_range(self, 1, math.inf, "reset_every")
+
+
+class Rdumb(Eata):
+    name = "rdumb"
+    Settings = RdumbSettings
+
+    def adapt(self, images: Tensor) -> Tensor:
+        assert self.optimizer is not None
+        logits = super().adapt(images)
+        if (self.steps + 1) % self.settings.reset_every == 0:
+            pull(self.trained.values(), self.originals.values(), 1.0)
+            self.optimizer.state.clear()
+            self.mean_prediction = None
+        return logits

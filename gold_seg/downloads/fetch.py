@@ -1,9 +1,11 @@
 """Bring one file from its host, and check that it is the file."""
 
 import hashlib
+import importlib.metadata
 import shutil
 from collections.abc import Callable
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import gdown
 from rich.filesize import decimal
@@ -42,6 +44,7 @@ def fetch(remote: Remote, path: Path, report: Report) -> None:
                 progress=watch,
                 timeout=TIMEOUT,
                 retries=RETRIES,
+                user_agent=_user_agent(remote.url),
             )
             return
         except gdown.FileURLRetrievalError as error:
@@ -55,8 +58,20 @@ def fetch(remote: Remote, path: Path, report: Report) -> None:
             if reached == before:
                 kept = [part for part in path.parent.glob(f"{path.name}*.part") if part.stat().st_size]
                 advice = f" Repeat the command to resume, or delete {kept[0]} to start again." if kept else ""
+                if getattr(getattr(error, "response", None), "status_code", None) in (403, 429):
+                    advice = f" The host turns this client away. Try later, or save it from a browser as {path}."
                 cause = " ".join(str(error).split()).rstrip(".")
                 raise UserError(f"Could not download {remote.name} from {remote.url}: {cause}.{advice}") from None
+
+
+def _user_agent(url: str) -> str | None:
+    """Zenodo asks programs to name themselves. gdown's default poses as a browser, and is left to Drive alone."""
+    if urlsplit(url).hostname == "drive.google.com":
+        return None
+    try:
+        return f"gold-seg/{importlib.metadata.version('gold-seg')}"
+    except importlib.metadata.PackageNotFoundError:
+        return "gold-seg"
 
 
 def find_fault(remote: Remote, path: Path, report: Report) -> str | None:

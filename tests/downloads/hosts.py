@@ -31,6 +31,8 @@ class Hosts(ThreadingHTTPServer):
         self.stall_at = None
         #: (name, first byte) of each request for a file.
         self.requests = []
+        #: The User-Agent that asked for each name, and a status that answers every request.
+        self.agents, self.refusal = {}, None
 
     def handle_error(self, request, client_address):
         """gdown hangs up on its first answer when it resumes."""
@@ -41,6 +43,9 @@ class _Handler(BaseHTTPRequestHandler):
         hosts, url = self.server, urlsplit(self.path)
         query = parse_qs(url.query)
         name = query["id"][0] if "id" in query else url.path.rsplit("/", 1)[-1]
+        hosts.agents[name] = self.headers["User-Agent"]
+        if hosts.refusal:
+            return self._answer(hosts.refusal, b"<html>Unusual traffic</html>", {"Content-Type": "text/html"})
         if name not in hosts.files:
             return self._answer(404, b"<html>Not found</html>", {"Content-Type": "text/html"})
         if "id" in query and "confirm" not in query:

@@ -294,3 +294,19 @@ def test_resnet50_is_torchvisions_first_version():
     from torchvision.models import ResNet50_Weights
 
     assert CATALOG["imagenet-resnet50"][0].url == ResNet50_Weights.IMAGENET1K_V1.url
+
+
+def test_zenodo_is_told_who_asks(hosts, download, publish):
+    publish("cifar10c", {"CIFAR-10-C.tar": tarred(CIFAR)})
+    hosts.files[STANDARD] = WEIGHTS
+    assert download("cifar10c").status == 0
+    assert hosts.agents["CIFAR-10-C.tar"].startswith("gold-seg") and hosts.agents[STANDARD].startswith("Mozilla")
+
+
+@pytest.mark.parametrize("status", [403, 429])
+def test_a_refusal_says_where_to_save_the_file(hosts, download, root, monkeypatch, status):
+    monkeypatch.setattr(install, "require_space", lambda *_: None)
+    hosts.refusal = status
+    result = download("cifar10c")
+    assert result.status == 2 and f"from a browser as {root / 'downloads' / 'CIFAR-10-C.tar'}" in result.text
+    assert not files_in(root)

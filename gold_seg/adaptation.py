@@ -1,6 +1,9 @@
 """Adaptation from Python: `adapt` for a model, and `GOLDHook` for mmengine's Runner."""
 
 import os
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,33 +12,81 @@ from mmengine.model import is_model_wrapper
 from torch import Tensor, nn
 
 from gold_seg.calibration.prototypes import load_prototypes
+from gold_seg.core.network import overridden
+from gold_seg.core.pixels import Pixels
 from gold_seg.core.source import Source
 from gold_seg.errors import UserError
-from gold_seg.methods.registry import build_method
+from gold_seg.methods.base import Method
+from gold_seg.methods.registry import build_method, find_method, method_settings
 from gold_seg.models.files.checkpoints import weights_digest
-from gold_seg.models.segmentation.mmseg_segmentor import Segmentor
+from gold_seg.models.segmentation.module_segmentor import Call, NeedsExampleError
+from gold_seg.models.segmentation.networks import as_network, unwrapped
 from gold_seg.storage import FORMAT
 
 Prototypes = str | os.PathLike[str] | Tensor | None
 
 
 class Adaptation:
-    """An mmseg model's adaptation, from `adapt` until `remove`, or the end of a `with` block."""
+    """A model's adaptation, from `adapt` until `remove`, or the end of a `with` block."""
 
     def __init__(
-        self, model: nn.Module, method: str, prototypes: Prototypes, seed: int, settings: dict[str, Any]
+        self,
+        model: nn.Module,
+        method: str,
+        prototypes: Prototypes,
+        seed: int,
+        settings: dict[str, Any],
+        pixels: Pixels | None = None,
     ) -> None:
-        self._network = Segmentor(model)
-        self._network.require_detached()
-        self._weights = weights_digest(model)
+        self._model = unwrapped(model)
+        self._started: Method | None = None
+        self._removed = False
+        #: Undoes the wait for a first call, and what was asked for during that wait.
+        self._waiting = ExitStack()
+        self._postponed: list[Callable[[], None]] = []
+        start = partial(self._start, method, prototypes, seed, settings, pixels)
+        try:
+            start()
+        except NeedsExampleError:
+            method_settings(find_method(method, "segmentation"), "segmentation", settings)
+            self._waiting.enter_context(overridden(self._model, "forward", partial(self._first_call, start)))
+
+    def _start(
+        self,
+        method: str,
+        prototypes: Prototypes,
+        seed: int,
+        settings: dict[str, Any],
+        pixels: Pixels | None,
+        example: Call | None = None,
+    ) -> None:
+        self._network = as_network(self._model, pixels=pixels, example=example)
+        self._weights = weights_digest(self._model)
         if isinstance(prototypes, str | os.PathLike):
             prototypes = load_prototypes(Path(prototypes), self._weights)
         shape = self._network.classifier.classes, self._network.classifier.width
         if prototypes is not None and tuple(prototypes.shape) != shape:
             raise UserError(f"The prototypes have shape {tuple(prototypes.shape)}, and this model needs {shape}.")
-        self._method = build_method(method, self._network, Source(prototypes=prototypes), seed, **settings)
-        self._network.attach(self._method)
-        self._removed = False
+        self._started = build_method(method, self._network, Source(prototypes=prototypes), seed, **settings)
+        self._network.attach(self._started)
+
+    def _first_call(self, start: Callable[[Call], None], /, *arguments: Any, **keywords: Any) -> Any:
+        """A module that takes only certain sizes, or needs more arguments, is traced when they are known."""
+        self._waiting.close()
+        try:
+            start(Call.of(self._model.forward, arguments, keywords))
+        except BaseException:
+            self._waiting.enter_context(overridden(self._model, "forward", partial(self._first_call, start)))
+            raise
+        for action in self._postponed:
+            action()
+        return self._model.forward(*arguments, **keywords)
+
+    @property
+    def _method(self) -> Method:
+        if self._started is None:
+            raise UserError("This module takes none of the usual image sizes, so adaptation starts at its first call.")
+        return self._started
 
     @property
     def signals(self) -> dict[str, Any]:
@@ -53,6 +104,9 @@ class Adaptation:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._require_attached()
+        if self._started is None:
+            self._postponed.append(partial(self.load_state_dict, state))
+            return
         for key, own in self._header().items():
             if state.get(key) != own:
                 raise UserError(f"This state doesn't fit: its {key} entry is {state.get(key)!r}, and ours is {own!r}.")
@@ -66,11 +120,16 @@ class Adaptation:
     def reset(self) -> None:
         """Forget the stream, and start again from the source model."""
         self._require_attached()
-        self._method.reset()
+        self._postponed.clear()
+        if self._started:
+            self._started.reset()
 
     def freeze(self, frozen: bool = True) -> None:
         """Keep what has been learnt and stop adapting, or with False go on."""
-        self._method.freeze(frozen)
+        if self._started:
+            self._started.freeze(frozen)
+        else:
+            self._postponed.append(partial(self.freeze, frozen))
 
     def frozen_weights(self) -> dict[str, Tensor]:
         """A state dict with which the plain model predicts as this one does when frozen."""
@@ -79,10 +138,11 @@ class Adaptation:
 
     def remove(self) -> None:
         """Give back the original model, bit for bit."""
-        if not self._removed:
+        self._waiting.close()
+        if self._started and not self._removed:
             self._network.detach()
-            self._method.remove()
-            self._removed = True
+            self._started.remove()
+        self._removed = True
 
     def __enter__(self) -> "Adaptation":
         return self
@@ -99,13 +159,25 @@ class Adaptation:
 
 
 def adapt(
-    model: nn.Module, method: str = "gold", *, prototypes: Prototypes = None, seed: int = 0, **settings: Any
+    model: nn.Module,
+    method: str = "gold",
+    *,
+    prototypes: Prototypes = None,
+    seed: int = 0,
+    mean: Sequence[float] | None = None,
+    std: Sequence[float] | None = None,
+    **settings: Any,
 ) -> Adaptation:
-    """Make an mmseg model's own inference predict each frame, then adapt to it. `settings` are the method's.
+    """Make a segmentor predict each frame, then adapt to it. `settings` are the method's.
 
+    For an mmseg model that happens in its own inference, and for any other module in its own call. `mean` and `std`
+    say that the module's input is (RGB in [0, 1] − mean) / std. Without them, its range is guessed from each frame.
     Move the model to its device first.
     """
-    return Adaptation(model, method, prototypes, seed, settings)
+    if (mean is None) != (std is None):
+        raise UserError("Give both mean and std, or neither.")
+    pixels = None if mean is None or std is None else Pixels(mean, std)
+    return Adaptation(model, method, prototypes, seed, settings, pixels=pixels)
 
 
 class GOLDHook(Hook):
@@ -117,7 +189,14 @@ class GOLDHook(Hook):
 
     def before_test_epoch(self, runner: Any) -> None:
         model = runner.model.module if is_model_wrapper(runner.model) else runner.model
-        self.adaptation = adapt(model, **self.keywords)
+        dataset = runner.test_dataloader.dataset
+        while hasattr(dataset, "datasets") or hasattr(dataset, "dataset"):
+            dataset = dataset.datasets[0] if hasattr(dataset, "datasets") else dataset.dataset
+        steps = getattr(getattr(dataset, "pipeline", None), "transforms", ())
+        pipeline = [{"type": type(step), **vars(step)} for step in steps]
+        # `adapt` finds a model's pipeline where `init_model` leaves it.
+        with overridden(model, "cfg", {"test_pipeline": pipeline}):
+            self.adaptation = adapt(model, **self.keywords)
 
     def after_test_epoch(self, runner: Any, metrics: dict[str, float] | None = None) -> None:
         if self.adaptation:

@@ -1,7 +1,8 @@
 """Mistakes that a user can correct."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class UserError(Exception):
@@ -14,6 +15,22 @@ def unknown_name(kind: str, name: str, known: Iterable[str]) -> UserError:
     nearest = difflib.get_close_matches(name.lower(), choices, n=1, cutoff=0.5)
     hint = f" Did you mean '{nearest[0]}'?" if nearest else ""
     return UserError(f"Unknown {kind} '{name}'.{hint} Choices: {', '.join(choices) or 'none'}.")
+
+
+def cause_of(error: BaseException) -> str:
+    """Somebody else's exception, on one line."""
+    return " ".join(f"{type(error).__name__}: {error}".split()).removesuffix(":")
+
+
+@contextmanager
+def blamed_on(what: str) -> Iterator[None]:
+    """Around a model's or pipeline's own code: its errors become a `UserError` that starts with `what`."""
+    try:
+        yield
+    except UserError:
+        raise
+    except Exception as error:
+        raise UserError(f"{what}: {cause_of(error).rstrip('.')}. Add --debug for the traceback.") from error
 
 
 class Interrupted(KeyboardInterrupt):

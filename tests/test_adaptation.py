@@ -77,23 +77,16 @@ def test_the_hook_itself_changes_no_logit(zoo_model, mode, frames):
         assert torch.equal(logits_of(zoo_model, frames[0][:64, :96]), plain)
 
 
-def test_a_head_without_a_pixel_classifier_is_refused():
-    config = zoo_config("point_rend/pointrend_r50_4xb2-80k_cityscapes-512x1024.py")
-    model = street_model()
-    del model.decode_head.conv_seg
-    with pytest.raises(gold_seg.UserError, match="SegformerHead can't be adapted"):
-        gold_seg.adapt(model)
-    with pytest.raises(gold_seg.UserError, match=r"PointHead|mmcv"):
-        gold_seg.adapt(gold_seg.load_model(config))
-
-
-def test_a_head_that_goes_on_after_its_classifier_is_refused(frames):
+def test_a_head_that_goes_on_after_its_classifier_adapts_without_the_adapter(frames, caplog):
     model = street_model()
     own = model.decode_head.forward
     model.decode_head.forward = lambda inputs: own(inputs).tanh()
-    gold_seg.adapt(model)
-    with pytest.raises(gold_seg.UserError, match="not that of its classifier"):
-        logits_of(model, frames[0])
+    plain = logits_of(model, frames[0])
+    with gold_seg.adapt(model, "source"):
+        assert torch.equal(logits_of(model, frames[0]), plain)
+    with gold_seg.adapt(model):
+        assert not torch.equal(logits_of(model, frames[0]), plain)
+    assert "without the adapter" in caplog.text
 
 
 @pytest.mark.parametrize("head", ["binary", "nonlinear"])

@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import sys
+import traceback
 from collections.abc import Sequence
 
 from gold_seg.errors import Interrupted, UserError
@@ -30,10 +31,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         if words[:1] == [name]:
             command = importlib.import_module(f"gold_seg.cli.{name}")
             command.add_arguments(subparser)
+            subparser.add_argument("--debug", action="store_true", help="show the traceback of an error")
     arguments = parser.parse_args(words)
+    debug = vars(arguments).pop("debug")
     try:
         return command.run(arguments) or 0
     except (UserError, OSError) as error:
+        if debug:
+            traceback.print_exception(error)
         print(f"gold-seg {arguments.command}: {' '.join(str(error).splitlines())}", file=sys.stderr)
         return 2
     except Interrupted as stop:

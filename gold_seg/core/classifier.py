@@ -6,6 +6,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+LAYERS = (nn.Conv2d, nn.ConvTranspose2d, nn.Linear)
+Layer = nn.Conv2d | nn.ConvTranspose2d | nn.Linear
+
 
 class SummedConvs(nn.ModuleList):
     """Convolutions over the same features whose outputs add up, as in DeepLabV2's classifier."""
@@ -29,14 +32,22 @@ class Classifier:
     each pixel on its own. A single sigmoid logit z is shown as the two logits (−z/2, z/2).
     """
 
+    #: False where the model has none, and the features are its logits.
+    found = True
+
     def __init__(self, module: nn.Module, classes: int, width: int) -> None:
         self.module = module
+        self.outputs = classes
         self.binary = classes == 1
         self.classes = max(classes, 2)
         self.width = width
         members = list(module) if isinstance(module, SummedConvs) else [module]
-        self.layers = [each for each in members if isinstance(each, nn.Conv2d | nn.Linear) and _is_linear(each)]
+        self.layers = [each for each in members if isinstance(each, LAYERS) and _is_linear(each)]
         self.linear = len(self.layers) == len(members)
+
+    @property
+    def device(self) -> torch.device:
+        return next(self.module.parameters()).device
 
     def __call__(self, features: Tensor, adapter: Adapter | None = None) -> Tensor:
         return self.two_sided(self.raw(features, adapter))
@@ -46,17 +57,81 @@ class Classifier:
         if adapter is None or not self.linear:
             # By class, because a network overrides the instance's forward while it runs.
             return type(self.module).forward(self.module, features if adapter is None else adapter(features))
-        first, *others = (_apply(layer, features, adapter.fold(layer.weight)) for layer in self.layers)
+        first, *others = (_apply(layer, features, folded(layer, layer.weight, adapter)) for layer in self.layers)
         return sum(others, first)
 
     def two_sided(self, raw: Tensor) -> Tensor:
         return torch.cat([-raw, raw], 1) / 2 if self.binary else raw
 
+    def one_sided(self, logits: Tensor) -> Tensor:
+        """The inverse of `two_sided`."""
+        return logits[:, 1:] - logits[:, :1] if self.binary else logits
+
+    def as_maps(self, features: Tensor, images: Tensor) -> Tensor:
+        """What the model hands to the module while it runs on `images`, as (N, L, ...)."""
+        return features
+
+    def as_returned(self, raw: Tensor, features: Tensor) -> Tensor:
+        """(N, C, ...) in the form that the model expects back for these `features`."""
+        return raw
+
     def rows(self) -> Tensor:
         """The weights of a linear classifier as (C, taps, L). A 1 × 1 convolution has one tap."""
-        taps = [layer.weight.detach().reshape(len(layer.weight), self.width, -1) for layer in self.layers]
+        weights = [_by_class(layer, layer.weight.detach()) for layer in self.layers]
+        taps = [weight.reshape(len(weight), self.width, -1) for weight in weights]
         rows = torch.cat(taps, 2).transpose(1, 2)
         return torch.cat([-rows, rows]) / 2 if self.binary else rows
+
+
+class NoClassifier(Classifier):
+    """For a model whose logits come from no one layer, such as one that predicts masks. It takes no adapter."""
+
+    found = False
+
+    def __init__(self, classes: int, device: torch.device) -> None:
+        super().__init__(nn.Identity(), classes, classes)
+        self._device = device
+
+    @property
+    def device(self) -> torch.device:
+        return self._device
+
+    def raw(self, features: Tensor, adapter: Adapter | None = None) -> Tensor:
+        return features
+
+
+class TokenClassifier(Classifier):
+    """An `nn.Linear` that the model applies to each pixel of (N, h, w, L), or to each patch of (N, h · w, L)."""
+
+    def raw(self, features: Tensor, adapter: Adapter | None = None) -> Tensor:
+        layer = self.layers[0]
+        weight = layer.weight if adapter is None else adapter.fold(layer.weight)
+        return F.linear(features.movedim(1, -1), weight, layer.bias).movedim(-1, 1)
+
+    def as_maps(self, features: Tensor, images: Tensor) -> Tensor:
+        if features.dim() == 3:
+            count, aspect = features.shape[1], images.shape[2] / images.shape[3]
+            heights = [height for height in range(1, count + 1) if count % height == 0]
+            features = features.unflatten(1, (min(heights, key=lambda height: abs(height**2 / count - aspect)), -1))
+        return features.permute(0, 3, 1, 2)
+
+    def as_returned(self, raw: Tensor, features: Tensor) -> Tensor:
+        return raw.movedim(1, -1).reshape(*features.shape[:-1], -1).contiguous()
+
+
+def pixel_classifier(module: nn.Module) -> Classifier:
+    """For a module that maps each pixel's features to its logits, and has at least one of `LAYERS` in it."""
+    layers = [each for each in module.modules() if isinstance(each, LAYERS)]
+    sizes = [
+        (each.out_features, each.in_features) if isinstance(each, nn.Linear) else (each.out_channels, each.in_channels)
+        for each in layers
+    ]
+    return (TokenClassifier if isinstance(module, nn.Linear) else Classifier)(module, sizes[-1][0], sizes[0][1])
+
+
+def folded(layer: Layer, weight: Tensor, adapter: Adapter) -> Tensor:
+    """`weight`, which has the shape of the layer's, with the adapter folded in."""
+    return _by_class(layer, adapter.fold(_by_class(layer, weight)))
 
 
 def as_samples(maps: Tensor) -> Tensor:
@@ -64,13 +139,19 @@ def as_samples(maps: Tensor) -> Tensor:
     return maps.movedim(1, -1).reshape(-1, maps.shape[1])
 
 
-def _is_linear(module: nn.Conv2d | nn.Linear) -> bool:
-    if isinstance(module, nn.Conv2d):
-        return type(module).forward is nn.Conv2d.forward and module.groups == 1
-    return type(module).forward is nn.Linear.forward
+def _by_class(layer: Layer, weight: Tensor) -> Tensor:
+    """To (C, L, ...), and back."""
+    return weight.transpose(0, 1) if isinstance(layer, nn.ConvTranspose2d) else weight
 
 
-def _apply(layer: nn.Conv2d | nn.Linear, features: Tensor, weight: Tensor) -> Tensor:
+def _is_linear(layer: Layer) -> bool:
+    return any(type(layer).forward is kind.forward for kind in LAYERS) and getattr(layer, "groups", 1) == 1
+
+
+def _apply(layer: Layer, features: Tensor, weight: Tensor) -> Tensor:
     if isinstance(layer, nn.Conv2d):
         return layer._conv_forward(features, weight, layer.bias)
+    if isinstance(layer, nn.ConvTranspose2d):
+        geometry = layer.stride, layer.padding, layer.output_padding, 1, layer.dilation
+        return F.conv_transpose2d(features, weight, layer.bias, *geometry)  # type: ignore[arg-type]
     return F.linear(features, weight, layer.bias)

@@ -4,18 +4,24 @@ import torch
 from torch import Tensor
 
 BLACK, WHITE, FLAT = 0.04, 0.95, 0.003
+FAULTS = ("black", "blinding", "blank")
+
+
+def frame_faults(pixels: Tensor) -> Tensor:
+    """Which of `FAULTS` the RGB images (N, 3, H, W) in [0, 1] have, as booleans (3,) on their device."""
+    brightness = pixels.amax(1).float()
+    dark, bright = (brightness < BLACK).float().mean(), (brightness > WHITE).float().mean()
+    return torch.stack([dark > 0.99, bright > 0.9, brightness.std() < FLAT])
+
+
+def frame_is_usable(pixels: Tensor) -> Tensor:
+    """A boolean scalar, without waiting for the device: the images are finite, and have none of `FAULTS`."""
+    return pixels.float().sum().isfinite() & ~frame_faults(pixels).any()
 
 
 def frame_fault(pixels: Tensor) -> str | None:
-    """Why RGB images (N, 3, H, W) in [0, 1] are nothing to learn from, if so."""
-    brightness = pixels.amax(1)
-    figures = (brightness < BLACK).float().mean(), (brightness > WHITE).float().mean(), brightness.std()
-    dark, bright, spread = torch.stack([figure.float() for figure in figures]).cpu()
-    if dark > 0.99:
-        return "black"
-    if bright > 0.9:
-        return "blinding"
-    return "blank" if spread < FLAT else None
+    """Why the images are nothing to learn from, if so."""
+    return next((name for name, found in zip(FAULTS, frame_faults(pixels).tolist(), strict=True) if found), None)
 
 
 def class_shares(logits: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ class Output(NamedTuple):
 
 
 class Network(ABC):
-    """Takes images (N, 3, H, W) as the model takes them. `to_pixels` and `from_pixels` convert for augmentation."""
+    """Takes images (N, channels, H, W) as the model takes them. A call can be traced, and waits for no GPU."""
 
     task: Task
 
@@ -35,15 +35,21 @@ class Network(ABC):
         return next(self.model.parameters()).device
 
     def __call__(self, images: Tensor, adapter: Adapter | None = None) -> Output:
+        classifier = self.classifier
+        if not classifier.found:
+            raw = self.run(images).float()
+            return Output(raw, classifier.two_sided(raw))
         calls: list[tuple[Tensor, Tensor]] = []
 
         def classify(features: Tensor) -> Tensor:
-            calls.append((features, self.classifier.raw(features, adapter)))
-            return calls[-1][1]
+            maps = classifier.as_maps(features, images)
+            calls.append((maps, classifier.raw(maps, adapter)))
+            return classifier.as_returned(calls[-1][1], features)
 
-        with overridden(self.classifier.module, "forward", classify):
+        with overridden(classifier.module, "forward", classify):
             result = self.run(images)
-        if not calls or not self.ends_with(result, calls[-1][1]):
+        # A tensor that is being traced has no address.
+        if not calls or not (torch.compiler.is_compiling() or self.ends_with(result, calls[-1][1])):
             raise UserError(
                 f"{type(self.model).__name__} can't be adapted: its output is not that of its classifier "
                 f"({type(self.classifier.module).__name__}), so there are no features to adapt."

@@ -27,19 +27,33 @@ class Stateful:
         return [name for kind in reversed(type(self).__mro__) for name in vars(kind).get("stateful", ())]
 
 
-def snapshot(value: Any, device: torch.device | None = None) -> Any:
-    """A copy made of tensors and plain values, with the floating-point tensors on `device` if one is given."""
+def snapshot(value: Any) -> Any:
+    """A copy made of tensors and plain values."""
     if isinstance(value, Stateful):
         return value.state_dict()
     if hasattr(value, "state_dict"):
-        return snapshot(value.state_dict(), device)
+        return snapshot(value.state_dict())
     if isinstance(value, Tensor):
-        return value.detach().to(device if value.is_floating_point() else None, copy=True)
+        return value.detach().clone()
     if isinstance(value, dict):
-        return {key: snapshot(item, device) for key, item in value.items()}
+        return {key: snapshot(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return type(value)(snapshot(item, device) for item in value)
+        return type(value)(snapshot(item) for item in value)
     return copy.copy(value)
+
+
+def moved(state: Any, device: torch.device) -> Any:
+    """A snapshot with its floating-point tensors on `device`.
+
+    An optimiser places its own: Adam keeps `step` on the host, and reading it from a GPU would wait for that GPU.
+    """
+    if isinstance(state, Tensor):
+        return state.to(device if state.is_floating_point() else None)
+    if isinstance(state, dict):
+        return state if "param_groups" in state else {key: moved(item, device) for key, item in state.items()}
+    if isinstance(state, list | tuple):
+        return type(state)(moved(item, device) for item in state)
+    return state
 
 
 def _restore(current: Any, saved: Any) -> Any:

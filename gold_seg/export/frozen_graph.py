@@ -11,17 +11,21 @@ from torch import Tensor, nn
 
 from gold_seg.core.network import Network
 from gold_seg.errors import UserError
+from gold_seg.models.segmentation.mmseg_segmentor import Segmentor
 from gold_seg.storage import FORMAT
 
 
 class _Logits(nn.Module):
-    """An mmseg model's inference, in its own whole or sliding-window mode, on preprocessed frames."""
+    """The logits of preprocessed frames. An mmseg model gives them in its own whole or sliding-window mode."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, network: Network) -> None:
         super().__init__()
-        self.model = model
+        self.network = network
+        self.model: Any = network.model
 
     def forward(self, images: Tensor) -> Tensor:
+        if not isinstance(self.network, Segmentor):
+            return self.network.run(images)
         size = images.shape[2:]
         return self.model.inference(images, [{"ori_shape": size, "img_shape": size}])
 
@@ -32,12 +36,12 @@ def write_frozen_graph(network: Network, example: Tensor, path: Path, notes: dic
         import onnxscript  # noqa: F401
     except ImportError as error:
         raise UserError("ONNX export needs the extra: run `pip install '.[onnx]'` in the checkout.") from error
-    segmentation, model = network.task == "segmentation", network.model
+    segmentation = network.task == "segmentation"
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     try:
         with warnings.catch_warnings(action="ignore"):
             program = torch.onnx.export(
-                (_Logits(model) if segmentation else model).eval(),
+                _Logits(network).eval(),
                 (example,),
                 input_names=["input"],
                 output_names=["logits"],

@@ -10,16 +10,19 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from gold_seg.core.classifier import folded
 from gold_seg.core.learning.teacher import substituted
 from gold_seg.core.network import Network, Task
 from gold_seg.core.normalization import Statistics
 from gold_seg.core.source import Source, SourceImages, class_prototypes
-from gold_seg.core.state import Stateful, snapshot
+from gold_seg.core.state import Stateful, moved, snapshot
 from gold_seg.core.subspace.adapter import SubspaceAdapter
 from gold_seg.errors import UserError
 
 logger = logging.getLogger(__name__)
 FILE_MODULE = "user_method"
+#: How mmseg and timm switch on gradient checkpointing in a model that is not training.
+CHECKPOINTING_FLAGS = ("with_cp", "grad_checkpointing")
 DEFINED: dict[str, type["Method"]] = {}
 
 
@@ -67,6 +70,15 @@ class Method(Stateful, ABC):
         self.random_state = torch.Generator().manual_seed(seed).get_state()
         self._modes = {module: module.training for module in network.model.modules()}
         self._gradients = {each: (each.requires_grad, each.grad) for each in network.model.parameters()}
+        # A pass that is repeated during the backward pass would find other statistics and another adapter.
+        self._checkpointing = {
+            (module, flag): value
+            for module in self._modes
+            for flag in CHECKPOINTING_FLAGS
+            if (value := vars(module).get(flag))
+        }
+        for module, flag in self._checkpointing:
+            setattr(module, flag, False)
         network.model.eval().requires_grad_(False).zero_grad()
         try:
             with self._running():
@@ -74,6 +86,12 @@ class Method(Stateful, ABC):
         except BaseException:
             self.remove()
             raise
+        if self.adapter and not network.classifier.found:
+            logger.warning(
+                "%s has no linear layer that gives its logits, so '%s' adapts it without the adapter.",
+                type(network.model).__name__,
+                self.name,
+            )
         self._start = self.state_dict()
 
     def setup(self) -> None:
@@ -132,7 +150,7 @@ class Method(Stateful, ABC):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         with torch.inference_mode(False):
-            super().load_state_dict(snapshot(state, self.network.device))
+            super().load_state_dict(moved(state, self.network.device))
 
     def remove(self) -> None:
         """Give the model back as it was."""
@@ -144,6 +162,8 @@ class Method(Stateful, ABC):
             parameter.requires_grad, parameter.grad = required, gradient
         for module, training in self._modes.items():
             module.training = training
+        for (module, flag), value in self._checkpointing.items():
+            setattr(module, flag, value)
 
     def frozen_weights(self) -> dict[str, Tensor]:
         """A state dict for the unmodified model, with the current statistics and the adapter folded in."""
@@ -152,12 +172,12 @@ class Method(Stateful, ABC):
             weights = snapshot(model)
         for name, (mean, variance) in (self.statistics.current if self.statistics else {}).items():
             weights[f"{name}.running_mean"], weights[f"{name}.running_var"] = mean.clone(), variance.clone()
-        if self.adapter:
+        if self.adapter and classifier.found:
             if not classifier.linear:
                 raise UserError("The adapter folds only into a linear classifier, and this model's is not linear.")
             for name, module in model.named_modules():
                 if module in classifier.layers:
-                    weights[f"{name}.weight"] = self.adapter.fold(weights[f"{name}.weight"]).detach()
+                    weights[f"{name}.weight"] = folded(module, weights[f"{name}.weight"], self.adapter).detach()
         return weights
 
     def trainable_share(self) -> float:
@@ -202,6 +222,10 @@ class Method(Stateful, ABC):
         if self.source.images is not None:
             self.prototypes_from = "source images"
             return class_prototypes(self.network, self.source.images.batches(200))
+        if not classifier.found:
+            # The features are the logits, in which each class has an axis of its own.
+            self.prototypes_from = "class axes"
+            return classifier.two_sided(torch.eye(classifier.width, device=self.network.device)).T
         if not classifier.linear:
             raise UserError(f"With a classifier that is not linear, the method '{self.name}' needs --prototypes.")
         logger.warning("No source prototypes were given, so '%s' uses the classifier's rows instead.", self.name)
@@ -210,7 +234,9 @@ class Method(Stateful, ABC):
 
     @contextmanager
     def _running(self) -> Iterator[None]:
-        callers_state = torch.get_rng_state()
+        callers_state, caching = torch.get_rng_state(), torch.is_autocast_cache_enabled()
+        # Within one autocast block, torch would go on using the first cast of a weight that has since changed.
+        torch.set_autocast_cache_enabled(False)
         torch.set_rng_state(self.random_state)
         try:
             with torch.inference_mode(False), torch.enable_grad():
@@ -218,3 +244,4 @@ class Method(Stateful, ABC):
         finally:
             self.random_state = torch.get_rng_state()
             torch.set_rng_state(callers_state)
+            torch.set_autocast_cache_enabled(caching)

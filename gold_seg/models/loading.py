@@ -1,6 +1,5 @@
 """Build an mmseg model from its config and checkpoint."""
 
-import colorsys
 import copy
 import logging
 import os
@@ -17,6 +16,7 @@ from gold_seg.mmseg_import import import_mmseg
 from gold_seg.models.devices import resolve_device
 from gold_seg.models.files.checkpoints import load_weights, read_checkpoint
 from gold_seg.models.files.config_files import read_config_file
+from gold_seg.models.segmentation.class_names import names_and_palette
 
 
 def load_model(
@@ -119,17 +119,5 @@ def _dataset_meta(model: Any, cfg: Config, meta: Mapping[str, Any]) -> dict[str,
         kind = DATASETS.get(kind) if isinstance(kind, str) else kind
         offers += [dataset.get("metainfo"), getattr(kind, "METAINFO", None)]
     offers.append(getattr(model, "METAINFO", None))
-    count = model.num_classes
-    offers.append({"classes": [f"class {index}" for index in range(count)], "palette": _distinct_colours(count)})
-
-    def first(key: str) -> Any:
-        values = (offer.get(key) for offer in offers if isinstance(offer, Mapping))
-        return next(value for value in values if isinstance(value, list | tuple) and len(value) == count)
-
-    return {"classes": tuple(map(str, first("classes"))), "palette": [list(map(int, rgb)) for rgb in first("palette")]}
-
-
-def _distinct_colours(count: int) -> list[list[int]]:
-    """Hues a golden angle apart, at three levels of brightness."""
-    colours = (colorsys.hsv_to_rgb(index * 0.618034 % 1, 0.75, 1 - 0.2 * (index % 3)) for index in range(count))
-    return [[round(255 * channel) for channel in colour] for colour in colours]
+    # One output channel tells a class from its background.
+    return names_and_palette(offers, max(2, model.num_classes))

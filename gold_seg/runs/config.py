@@ -22,7 +22,7 @@ MMSEG_KEYS = ("model", "test_pipeline", "metainfo", "img_norm_cfg", "test_datalo
 
 @dataclass
 class RunSettings:
-    """`model` is an mmseg config's entries in segmentation, and a classifier's name in classification."""
+    """`model` is an mmseg config's entries, or a name such as FILE.py:FUNCTION."""
 
     task: Literal["segmentation", "classification"]
     model: dict[str, Any] | str
@@ -85,7 +85,7 @@ def resolve(config: Mapping[str, Any], options: Mapping[str, Any]) -> RunSetting
         merged.update(model=model, checkpoint=None)
     if model is not None or "checkpoint" in options:
         merged["benchmark_model"] = False
-    if segmentation and isinstance(merged.get("model"), str):
+    if segmentation and isinstance(merged.get("model"), str) and not _names_module(merged["model"]):
         mmseg_config = read_config_file(find_config(merged["model"])).to_dict()
         if not isinstance(mmseg_config.get("model"), dict):
             raise UserError(f"{merged['model']} has no `model = dict(type=...)`, so it describes no mmseg model.")
@@ -100,9 +100,13 @@ def resolve(config: Mapping[str, Any], options: Mapping[str, Any]) -> RunSetting
     if not merged.get("model"):
         raise UserError("No model was given. Pass a config, or --model.")
     values = {key: merged[key] for key in RUN_KEYS if key in merged}
-    if segmentation:
+    if segmentation and isinstance(merged["model"], dict):
         values["model"] = {key: merged[key] for key in MMSEG_KEYS if key in merged}
     return build_settings(RunSettings, values, "run")
+
+
+def _names_module(model: str) -> bool:
+    return model.startswith("hf:") or model.rpartition(":")[0].endswith(".py")
 
 
 def _chosen_method(config: Mapping[str, Any], name: str | None) -> dict[str, Any]:

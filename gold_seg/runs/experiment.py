@@ -5,10 +5,12 @@ import dataclasses
 import json
 import math
 from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from gold_seg.calibration.prototypes import load_prototypes
@@ -18,12 +20,13 @@ from gold_seg.methods.base import Method
 from gold_seg.methods.registry import find_method, method_settings
 from gold_seg.runs.benchmark_model import with_benchmark_model
 from gold_seg.runs.config import RunSettings
+from gold_seg.runs.load_predictor import load_predictor
 from gold_seg.runs.metrics import ErrorRate, MeanIoU, Metric
-from gold_seg.runs.predictors import Predictor, load_predictor
+from gold_seg.runs.predictors import Predictor
 from gold_seg.settings import build_settings, require_range
 from gold_seg.storage import tensor_digest
 from gold_seg.streams import custom
-from gold_seg.streams.base import Stream
+from gold_seg.streams.base import Sample, Stream
 from gold_seg.streams.combined import Chain, Rounds
 from gold_seg.streams.drives import opening as drive
 from gold_seg.streams.image_sets import opening as image_sets
@@ -54,9 +57,9 @@ class Experiment:
         parts = (self.extent.parts or {}).items()
         self.parts: dict[str, Any] = {name: build_settings(kind, shared | part, "data") for name, part in parts}
         self.settings = with_benchmark_model(settings, next(iter(self.parts.values()), self.data))
-        if settings.task == "segmentation" and self.settings.checkpoint is None:
+        if isinstance(self.settings.model, dict) and self.settings.checkpoint is None:
             raise UserError("The model has no weights. Pass --checkpoint.")
-        self.predictor = load_predictor(self.settings)
+        self.predictor = load_predictor(self.settings, self._first_frame)
         self.stream = Rounds(self._open_stream(), self.extent.rounds, self.extent.max_frames)
         self.source = Source()
         if settings.prototypes:
@@ -92,7 +95,7 @@ class Experiment:
         outputs = ("save_predictions", "side_by_side", "video")
         paths = ("input", "labels", "root", "source", "parts")
         return {key: described[key] for key in deciding + outputs} | {
-            "model": described["model"] if self.settings.task == "segmentation" else None,
+            "model": described["model"] if isinstance(self.settings.model, dict) else None,
             "preprocessing": json.dumps(self.predictor.description.get("preprocessing"), default=str),
             "data": {key: value for key, value in described["data"].items() if key not in paths},
             "weights": self.predictor.description["weights_sha256"],
@@ -101,6 +104,16 @@ class Experiment:
             "source images": None if self.source_set is None else self.source_set.fingerprint(),
             "prototypes": None if self.source.prototypes is None else tensor_digest(self.source.prototypes),
         }
+
+    def _first_frame(self) -> np.ndarray:
+        """Before the model's classes are known, and so without labels."""
+        data = dataclasses.replace(next(iter(self.parts.values()), self.data), labels=None)
+        stream = custom.CustomStream(data, True) if custom.is_custom(data) else drive.open_drive(data, [], [])
+        with closing(stream.read()) as items:
+            for item in items:
+                if isinstance(item, Sample):
+                    return item.image
+        raise UserError("No frame of the input could be read.")
 
     def _open_stream(self) -> Stream:
         if not self.parts:

@@ -14,7 +14,8 @@ from gold_seg.export.frozen_graph import write_frozen_graph
 from gold_seg.methods.base import Method
 from gold_seg.runs.config import RunSettings
 from gold_seg.runs.experiment import Experiment
-from gold_seg.runs.predictors import Predictor, load_predictor
+from gold_seg.runs.load_predictor import load_predictor
+from gold_seg.runs.predictors import Predictor
 from gold_seg.runs.work_dir import RESULTS, STATE
 from gold_seg.storage import load_tree, replacing
 
@@ -28,6 +29,8 @@ def export_recipe(experiment: Experiment, method: Method, frame_size: tuple[int,
     if isinstance(model, str) and model.rpartition(":")[0].endswith(".py"):
         file, _, function = model.rpartition(":")
         model = f"{Path(file).resolve()}:{function}"
+    elif isinstance(model, str) and model.startswith("hf:") and Path(model[3:]).is_dir():
+        model = f"hf:{Path(model[3:]).resolve()}"
     loading = {
         "task": settings.task,
         "model": model,
@@ -61,7 +64,7 @@ def export(
     settings = dataclasses.replace(settings, checkpoint=checkpoint or settings.checkpoint)
     if settings.checkpoint and out.resolve() == Path(settings.checkpoint).resolve():
         raise UserError(f"--out {out} is the source checkpoint, which would be lost. Choose another name.")
-    predictor = load_predictor(settings)
+    predictor = load_predictor(settings, lambda: np.zeros((*recipe["frame_size"], 3), np.uint8))
     if predictor.description["weights_sha256"] != state["identity"]["weights"]:
         raise UserError(
             f"{settings.checkpoint or settings.model} no longer has the weights that the run in {folder} started "

@@ -12,7 +12,7 @@ import torch
 from PIL import Image
 
 from gold_seg.core.state import Stateful
-from gold_seg.errors import Interrupted, UserError
+from gold_seg.errors import Interrupted, UserError, blamed_on
 from gold_seg.progress import progress_bar
 from gold_seg.runs import work_dir
 from gold_seg.runs.config import RunSettings
@@ -133,15 +133,17 @@ class Run(Stateful):
         self.position = batch.end
 
     def _predict(self, index: int, samples: list[Sample]) -> None:
-        first, frames = samples[0], [sample.image for sample in samples]
+        first, frames = samples[0], self.experiment.predictor.frames_of(samples)
         if self.settings.reset_per_domain and self.domain not in (None, (first.round, first.domain)):
             self.method.reset()
         self.domain, self.frame_size = (first.round, first.domain), first.image.shape[:2]
         if self.pictures and not self.overlapping:
             self.pictures.wait()
         # Only the frames go to the model. Labels meet its output in the tallies and the pictures.
-        plain = self.plain(frames) if self.plain else None
-        prediction = self.experiment.predictor(frames)
+        height, width = self.frame_size
+        with blamed_on(f"The model or its pipeline fails on {first.path or first.name} ({width}×{height} pixels)"):
+            plain = self.plain(frames) if self.plain else None
+            prediction = self.experiment.predictor(frames)
 
         record: dict[str, Any] = {"index": index, "name": first.name, "domain": first.domain, "count": len(samples)}
         record |= self.adapted.add(samples, prediction) | self.adapted.class_shares(prediction)

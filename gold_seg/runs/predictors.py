@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 import torch
-from mmengine.config import Config
 from torch import Tensor
 
 from gold_seg.core.network import Network
 from gold_seg.methods.base import Method
 from gold_seg.models.devices import resolve_device
-from gold_seg.models.files.checkpoints import weights_digest
-from gold_seg.models.loading import load_model
-from gold_seg.models.segmentation.mmseg_segmentor import Segmentor
 from gold_seg.runs.config import RunSettings
+from gold_seg.streams.base import Sample
+
+#: uint8 RGB (H, W, 3), or what the first step of an mmseg pipeline has made of a file.
+Frame = Any
 
 
 @dataclass
@@ -42,7 +42,11 @@ class Predictor(ABC):
     def use(self, method: Method) -> None:
         self.method = method
 
-    def __call__(self, frames: Sequence[np.ndarray]) -> Prediction:
+    def frames_of(self, samples: Sequence[Sample]) -> list[Frame]:
+        """What the model gets of these samples, which is never a label."""
+        return [sample.image for sample in samples]
+
+    def __call__(self, frames: Sequence[Frame]) -> Prediction:
         started = time.perf_counter()
         ids, logits = self.predict(frames)
         # Copying to the host waits for a GPU, so it belongs to the time.
@@ -51,67 +55,12 @@ class Predictor(ABC):
         return Prediction(on_host, logits.float().softmax(1).amax(1).mean().nan_to_num().item(), seconds)
 
     @abstractmethod
-    def predict(self, frames: Sequence[np.ndarray]) -> tuple[Tensor, Tensor]:
+    def predict(self, frames: Sequence[Frame]) -> tuple[Tensor, Tensor]:
         """Class ids (N, ...), and logits (N, C, ...) of at least a sample of them."""
 
     @abstractmethod
-    def prepare(self, frames: Sequence[np.ndarray]) -> Tensor:
-        """uint8 RGB frames as the network takes them."""
-
-
-class SegmentationPredictor(Predictor):
-    network: Segmentor
-    model: Any
-
-    def __init__(self, settings: RunSettings) -> None:
-        assert isinstance(settings.model, dict)
-        self.model = load_model(
-            Config(settings.model),
-            settings.checkpoint,
-            device=resolve_device(settings.device),
-            trust_checkpoint=settings.trust_checkpoint,
-        )
-        self.network = Segmentor(self.model)
-        self.classes, self.palette = list(self.model.dataset_meta["classes"]), self.model.dataset_meta["palette"]
-        self.description = {
-            "checkpoint": settings.checkpoint,
-            "weights_sha256": weights_digest(self.model),
-            "preprocessing": self.model.cfg.to_dict()["model"].get("data_preprocessor"),
-        }
-        self._prefer_channels_last()
-
-    def use(self, method: Method) -> None:
-        super().use(method)
-        self.network.attach(method)
-
-    def predict(self, frames: Sequence[np.ndarray]) -> tuple[Tensor, Tensor]:
-        with torch.no_grad():
-            (result,) = self.model.test_step(self._packed(frames))
-        logits = result.seg_logits.data[None, :, ::8, ::8]
-        if self.network.classifier.binary:
-            logits = self.network.classifier.two_sided(logits.logit(1e-6))
-        return result.pred_sem_seg.data.to(torch.uint8 if len(self.classes) <= 256 else torch.int32), logits
-
-    def prepare(self, frames: Sequence[np.ndarray]) -> Tensor:
-        return self.model.data_preprocessor(self._packed(frames), False)["inputs"]
-
-    def _packed(self, frames: Sequence[np.ndarray]) -> dict[str, Any]:
-        """What `mmseg.apis.inference_model` hands to the model."""
-        from mmengine.dataset import Compose
-
-        _, *steps = self.model.cfg.test_pipeline
-        pipeline = Compose([{"type": "LoadImageFromNDArray"}, *steps])
-        packed = [pipeline({"img": np.ascontiguousarray(frame[..., ::-1])}) for frame in frames]
-        return {key: [each[key] for each in packed] for key in ("inputs", "data_samples")}
-
-    def _prefer_channels_last(self) -> None:
-        """It is faster, but a few architectures reshape in ways that it breaks."""
-        self.model.to(memory_format=torch.channels_last)
-        try:
-            with torch.no_grad():
-                self.network.run(torch.zeros(1, 3, 128, 128, device=self.network.device))
-        except (RuntimeError, AssertionError, ValueError):
-            self.model.to(memory_format=torch.contiguous_format)
+    def prepare(self, frames: Sequence[Frame]) -> Tensor:
+        """The frames as the network takes them."""
 
 
 class ClassificationPredictor(Predictor):
@@ -129,18 +78,11 @@ class ClassificationPredictor(Predictor):
         self.classes = [str(index) for index in range(self.network.classifier.classes)]
         self.description = self.classifier.describe()
 
-    def predict(self, frames: Sequence[np.ndarray]) -> tuple[Tensor, Tensor]:
+    def predict(self, frames: Sequence[Frame]) -> tuple[Tensor, Tensor]:
         with torch.no_grad():
             images = self.prepare(frames)
             logits = self.method.step(images) if self.method else self.network(images).logits
         return logits.argmax(1), logits
 
-    def prepare(self, frames: Sequence[np.ndarray]) -> Tensor:
+    def prepare(self, frames: Sequence[Frame]) -> Tensor:
         return self.classifier.prepare(list(frames))
-
-
-def load_predictor(settings: RunSettings) -> Predictor:
-    """The same settings give the same weights, even for a model that starts at random."""
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(0)
-        return (SegmentationPredictor if settings.task == "segmentation" else ClassificationPredictor)(settings)

@@ -33,7 +33,7 @@ def _labelled_batches(predictor: Predictor, stream: Stream, size: int) -> Iterat
         for batch in batches:
             samples = [sample for sample in batch.samples if sample.label is not None]
             if samples:
-                images = predictor.prepare([sample.image for sample in samples])
+                images = predictor.prepare(predictor.frames_of(samples))
                 labels = torch.stack([torch.tensor(sample.label) for sample in samples])
                 yield images, labels.to(images.device)
             advance(batch.end, "")

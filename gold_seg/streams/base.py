@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Generator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,8 @@ class Sample:
     label: np.ndarray | int | None = None
     domain: str = ""
     round: int = 1
+    #: The image's file, if it has one, for a model that wants more of it than 8-bit RGB.
+    path: Path | None = None
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,11 @@ from gold_seg.core.state import Stateful
 AUTOGRAD_SAMPLES = 512
 
 
+def _precise(matrix: Tensor) -> Tensor:
+    """In float64, which Apple's GPUs lack."""
+    return (matrix.cpu() if matrix.device.type == "mps" else matrix).double()
+
+
 class Agop(Stateful, ABC):
     """G ← (1 − rate) G + rate · mean(g gᵀ) over the samples whose top softmax is at least `confidence`."""
 
@@ -29,8 +34,9 @@ class Agop(Stateful, ABC):
 
     def eigen(self, rank: int) -> tuple[Tensor, Tensor]:
         """The largest eigenvalues (rank,), descending, and their eigenvectors (L, rank)."""
-        values, vectors = torch.linalg.eigh(self.matrix().double())
-        return values.flip(0)[:rank].clamp_min(0).float(), vectors.flip(1)[:, :rank].float()
+        values, vectors = torch.linalg.eigh(_precise(self.matrix()))
+        device = self.classifier.device
+        return values.flip(0)[:rank].clamp_min(0).float().to(device), vectors.flip(1)[:, :rank].float().to(device)
 
 
 class LinearAgop(Agop):
@@ -43,7 +49,7 @@ class LinearAgop(Agop):
 
     def __init__(self, classifier: Classifier, rate: float, confidence: float, start: float = 1.0) -> None:
         super().__init__(classifier, rate, confidence)
-        self.class_weights = torch.full((classifier.classes,), start, device=classifier.layers[0].weight.device)
+        self.class_weights = torch.full((classifier.classes,), start, device=classifier.device)
 
     @torch.no_grad()
     def update(self, features: Tensor, logits: Tensor) -> None:
@@ -64,10 +70,10 @@ class LinearAgop(Agop):
     def eigen(self, rank: int) -> tuple[Tensor, Tensor]:
         factor = self.factor()
         # Past the factor's own rank the eigenvalues are 0, and any orthonormal completion is an eigenbasis.
-        _, singular, directions = torch.linalg.svd(factor.double(), full_matrices=rank > len(factor))
+        _, singular, directions = torch.linalg.svd(_precise(factor), full_matrices=rank > len(factor))
         values = torch.zeros(rank, device=factor.device)
-        values[: len(singular)] = singular[:rank].square()
-        return values, directions[:rank].T.float()
+        values[: len(singular)] = singular[:rank].square().float()
+        return values, directions[:rank].T.float().to(factor.device)
 
 
 class AutogradAgop(Agop):
@@ -77,8 +83,7 @@ class AutogradAgop(Agop):
 
     def __init__(self, classifier: Classifier, rate: float, confidence: float) -> None:
         super().__init__(classifier, rate, confidence)
-        device = next(classifier.module.parameters()).device
-        self.gram = torch.zeros(classifier.width, classifier.width, device=device)
+        self.gram = torch.zeros(classifier.width, classifier.width, device=classifier.device)
 
     def update(self, features: Tensor, logits: Tensor) -> None:
         confident = as_samples(logits.detach()).softmax(1).amax(1) >= self.confidence

@@ -40,6 +40,8 @@ class GoldenSubspace(Stateful):
 
     def __init__(self, classifier: Classifier, settings: SubspaceSettings, rank: int, full: bool = False) -> None:
         self.settings = settings
+        #: Without it S stays 0, and the adapter does nothing.
+        self.active = settings.basis != "none" and classifier.found
         self.rank = min(rank, classifier.width)
         self.agop: Agop
         if classifier.linear:
@@ -51,13 +53,13 @@ class GoldenSubspace(Stateful):
         if settings.basis == "random":
             basis = torch.linalg.qr(torch.randn(basis.shape)).Q.to(basis.device)
         self.adapter = SubspaceAdapter(basis, full)
-        self.adapter.scale.requires_grad_(settings.basis != "none")
+        self.adapter.scale.requires_grad_(self.active)
         self.batches = 0
         self.drift = 0.0
 
     def observe(self, features: Tensor, logits: Tensor) -> None:
         """Take a batch into G, and refresh V when it is due. Call it after any backward pass through the adapter."""
-        if self.settings.agop_rate == 0 or self.settings.basis == "none":
+        if self.settings.agop_rate == 0 or not self.active:
             return
         self.agop.update(features, logits)
         self.batches += 1

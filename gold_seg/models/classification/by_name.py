@@ -1,7 +1,5 @@
 """Image classifiers by name: FILE.py:FUNCTION, timm:NAME, robustbench:NAME or built-in."""
 
-import runpy
-import sys
 from pathlib import Path
 
 import torch
@@ -13,6 +11,7 @@ from gold_seg.models.classification import robustbench
 from gold_seg.models.classification.image_classifier import ImageClassifier
 from gold_seg.models.classification.preprocessing import Preprocessing
 from gold_seg.models.files.checkpoints import load_weights, read_checkpoint
+from gold_seg.models.files.model_files import build_from_file, names_function
 
 __all__ = ["ImageClassifier", "load_classifier"]
 
@@ -38,8 +37,10 @@ def load_classifier(
         entry = robustbench.MODELS[name]
         checkpoint = checkpoint or _downloaded(entry, data_root)
         model, preprocessing = entry.build(), entry.preprocessing
+    elif names_function(spec):
+        model = build_from_file(spec)
     else:
-        model = _from_file(spec)
+        raise UserError(f"The model '{spec}' must be FILE.py:FUNCTION, timm:NAME, robustbench:NAME or built-in.")
     if checkpoint is not None:
         weights = read_checkpoint(checkpoint, trust=trust_checkpoint).state_dict
         if kind == "robustbench":
@@ -73,27 +74,3 @@ def _from_timm(name: str, pretrained: bool) -> tuple[nn.Module, Preprocessing]:
     if channels != 3:
         raise UserError(f"The model timm:{name} takes {channels} channels, and images are read as RGB.")
     return model, Preprocessing(size=(height, width), **config)
-
-
-def _from_file(spec: str) -> nn.Module:
-    file, _, function = spec.rpartition(":")
-    if not file.endswith(".py"):
-        raise UserError(f"The model '{spec}' must be FILE.py:FUNCTION, timm:NAME, robustbench:NAME or built-in.")
-    path = Path(file).expanduser()
-    if not path.is_file():
-        raise UserError(f"The model file {path} does not exist.")
-    # As when it is run as a script, the file can import its neighbours.
-    folder = str(path.resolve().parent)
-    sys.path.insert(0, folder)
-    try:
-        build = runpy.run_path(str(path), run_name="user_model").get(function)
-        model = build() if callable(build) else None
-    except Exception as error:
-        raise UserError(f"The model {spec} could not be built: {type(error).__name__}: {error}") from error
-    finally:
-        sys.path.remove(folder)
-    if not callable(build):
-        raise UserError(f"The model file {path} defines no function '{function}'.")
-    if not isinstance(model, nn.Module):
-        raise UserError(f"{spec} must return a torch.nn.Module, not {type(model).__name__}.")
-    return model

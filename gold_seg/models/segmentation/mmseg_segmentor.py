@@ -1,84 +1,130 @@
 """The decode-head hook: how any mmseg segmentor shows its features, and how a method takes over its inference."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 import torch
-from torch import Tensor
+import torch.nn.functional as F
+from torch import Tensor, nn
 
-from gold_seg.core.classifier import Classifier
-from gold_seg.core.network import Network, overridden
+from gold_seg.core.classifier import LAYERS, Classifier, NoClassifier, pixel_classifier
+from gold_seg.core.network import overridden
+from gold_seg.core.pixels import Pixels
 from gold_seg.errors import UserError
+from gold_seg.models.segmentation.base import (
+    PROBE_SIDES,
+    Adapting,
+    SegmentationNetwork,
+    as_logits,
+    probe_image,
+    probing,
+)
+from gold_seg.models.segmentation.mmseg_pixels import mmseg_pixels
 
 
-class Adapting(Protocol):
-    steps: int
+class Segmentor(SegmentationNetwork):
+    """The features are whatever enters the last decode head's `conv_seg`, if its output is the head's.
 
-    @property
-    def episodic(self) -> bool: ...
+    Other heads, such as those that predict masks or refine points, show their per-pixel class scores alone.
+    """
 
-    def step(self, images: Tensor) -> Tensor: ...
-
-    def predict(self, images: Tensor) -> Tensor: ...
-
-
-class Segmentor(Network):
-    """The features are whatever enters the last decode head's `conv_seg`."""
-
-    task = "segmentation"
     model: Any
     head: Any
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, pixels: Pixels | None = None) -> None:
         heads = getattr(model, "decode_head", None)
         if heads is None or not hasattr(model, "encode_decode"):
             raise UserError(f"{type(model).__name__} can't be adapted: it is not an mmseg encoder-decoder.")
-        self.head = heads[-1] if isinstance(heads, torch.nn.ModuleList) else heads
-        classifier = getattr(self.head, "conv_seg", None)
-        if classifier is None:
-            raise UserError(
-                f"The decode head {type(self.head).__name__} can't be adapted: it has no per-pixel classifier "
-                "(conv_seg). Heads that predict masks or points, such as MaskFormer, Mask2Former, SAN, Segmenter, "
-                "K-Net and PointRend, are not supported."
-            )
+        self.model, self.head = model, heads[-1] if isinstance(heads, nn.ModuleList) else heads
         config = model.test_cfg or {}
         if config.get("mode") == "slide" and not (config.get("crop_size") and config.get("stride")):
             raise UserError("In sliding-window mode, model.test_cfg needs a crop_size and a stride.")
-        convolutions = [module for module in classifier.modules() if isinstance(module, torch.nn.Conv2d)]
-        width = convolutions[0].in_channels if convolutions else self.head.channels
-        super().__init__(model, Classifier(classifier, self.head.out_channels, width))
+        pixels = pixels or mmseg_pixels(model, (getattr(model, "cfg", None) or {}).get("test_pipeline"))
+        #: Whether the head's last act is to resize its logits in `predict_by_feat`, which the network then leaves out.
+        self.resizes = True
+        #: Whether the head returns sums of probabilities, whose logarithms are the network's logits.
+        self.returns_scores = False
+        super().__init__(model, self._find_classifier(pixels.channels), pixels)
 
     def run(self, images: Tensor) -> Tensor:
-        result = self.model._forward(images)
-        # Heads with side outputs put their logits first.
-        return result[0] if isinstance(result, tuple | list) else result
+        if self.classifier.found:
+            result = self.model._forward(images)
+            # Heads with side outputs put their logits first.
+            return result[0] if isinstance(result, tuple | list) else result
+        if self.resizes:
+            with overridden(self.head, "predict_by_feat", lambda logits, *_, **__: logits):
+                return self._encode_decode(images)
+        result = self._encode_decode(images)
+        return as_logits(result) if self.returns_scores else result
 
-    def to_pixels(self, images: Tensor) -> Tensor:
-        mean, std, is_rgb = self._preprocessing()
-        pixels = (images * std + mean) / 255
-        return pixels if is_rgb else pixels.flip(1)
+    def at_size(self, logits: Tensor, size: Sequence[int]) -> Tensor:
+        return self._finish(logits, _metas(len(logits), size))
 
-    def from_pixels(self, pixels: Tensor) -> Tensor:
-        mean, std, is_rgb = self._preprocessing()
-        return ((pixels if is_rgb else pixels.flip(1)) * 255 - mean) / std
+    def windows(self, images: Tensor) -> list[Tensor]:
+        windows: list[Tensor] = []
 
-    def _preprocessing(self) -> tuple[Tensor | float, Tensor | float, bool]:
-        preprocessor = self.model.data_preprocessor
-        swaps = any(getattr(preprocessor, name, False) for name in ("channel_conversion", "_channel_conversion"))
-        return getattr(preprocessor, "mean", 0.0), getattr(preprocessor, "std", 1.0), swaps
+        def collect(window: Tensor, _: object) -> Tensor:
+            windows.append(window)
+            return window[:, :1]
+
+        with overridden(self.model, "encode_decode", collect), overridden(self.model, "out_channels", 1):
+            type(self.model).inference(self.model, images, _metas(len(images), images.shape[2:]))
+        return windows
 
     def attach(self, method: Adapting) -> None:
-        """From now on the model's own inference predicts with `method`, then adapts, once per call."""
         self.require_detached()
         vars(self.model)["inference"] = partial(self._infer, method)
 
-    def require_detached(self) -> None:
-        if "inference" in vars(self.model):
-            raise UserError("This model is already being adapted. Call remove() on that adaptation first.")
-
     def detach(self) -> None:
         vars(self.model).pop("inference", None)
+
+    def _encode_decode(self, images: Tensor) -> Tensor:
+        # By class, because the instance's is overridden during inference.
+        return type(self.model).encode_decode(self.model, images, _metas(len(images), images.shape[2:]))
+
+    def _find_classifier(self, channels: int) -> Classifier:
+        layer = getattr(self.head, "conv_seg", None)
+        has_layer = isinstance(layer, nn.Module) and any(isinstance(each, LAYERS) for each in layer.modules())
+        for side in PROBE_SIDES:
+            try:
+                with probing(self.model):
+                    has_layer = self._probe(layer if has_layer else None, probe_image(self.model, channels, [side] * 2))
+                break
+            except Exception:  # the size, as a rule. Otherwise the first frame shows the cause.
+                continue
+        if layer is not None and has_layer:
+            return pixel_classifier(layer)
+        return NoClassifier(self.model.out_channels, self.device)
+
+    def _probe(self, layer: nn.Module | None, images: Tensor) -> bool:
+        """See how the head ends. Returns whether `layer` gives its logits."""
+        outputs: list[Tensor] = []
+        resized: list[tuple[Any, Tensor]] = []
+
+        def resize(logits: Any, *arguments: Any, **keywords: Any) -> Tensor:
+            resized.append((logits, type(self.head).predict_by_feat(self.head, logits, *arguments, **keywords)))
+            return resized[-1][1]
+
+        def classify(features: Tensor) -> Tensor:
+            assert layer is not None
+            outputs.append(type(layer).forward(layer, features))
+            return outputs[-1].clone()
+
+        with overridden(self.head, "predict_by_feat", resize), overridden(layer or nn.Identity(), "forward", classify):
+            result = self._encode_decode(images)
+        self.resizes = len(resized) == 1 and isinstance(resized[0][0], Tensor) and resized[0][1] is result
+        self.returns_scores = not self.resizes and result.shape[1] > 1 and bool(result.min() >= 0)
+        return self.resizes and bool(outputs) and torch.equal(outputs[-1].nan_to_num(), resized[0][0].nan_to_num())
+
+    def _finish(self, logits: Tensor, metas: list[Any]) -> Tensor:
+        logits = self.classifier.one_sided(logits)
+        if self.resizes:
+            return self.head.predict_by_feat(logits, metas)
+        size = tuple(metas[0]["img_shape"])
+        if tuple(logits.shape[2:]) != size:
+            logits = F.interpolate(logits, size, mode="bilinear")
+        return logits.exp() if self.returns_scores else logits
 
     def _infer(self, method: Adapting, images: Tensor, metas: list[dict[str, Any]]) -> Tensor:
         config = self.model.test_cfg
@@ -101,10 +147,13 @@ class Segmentor(Network):
 
     def _own_inference(self, logits_of: Callable[[Tensor], Tensor], images: Tensor, metas: list[Any]) -> Tensor:
         def encode_decode(window: Tensor, window_metas: list[Any]) -> Tensor:
-            logits = logits_of(window)
-            if self.classifier.binary:
-                logits = logits[:, 1:] - logits[:, :1]
-            return self.head.predict_by_feat(logits, window_metas)
+            own_metas = window_metas if self.resizes else _metas(len(window), window.shape[2:])
+            return self._finish(logits_of(window), own_metas)
 
         with overridden(self.model, "encode_decode", encode_decode):
             return type(self.model).inference(self.model, images, metas)
+
+
+def _metas(count: int, size: Sequence[int]) -> list[dict[str, Any]]:
+    shape = torch.Size(size)
+    return [{"ori_shape": shape, "img_shape": shape} for _ in range(count)]

@@ -37,7 +37,7 @@ class FileStream(Stream):
             except UnreadableImageError as error:
                 yield Unreadable(name, str(error))
             else:
-                yield Sample(name, image, label)
+                yield Sample(name, image, label, path=frame)
 
     def describe(self) -> dict[str, Any]:
         return dict(self._description)

@@ -1,0 +1,99 @@
+"""What mmseg's segmentors and plain modules have in common."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Protocol
+
+import torch
+from torch import Tensor, nn
+
+from gold_seg.core.classifier import Classifier
+from gold_seg.core.network import Network
+from gold_seg.core.pixels import Pixels
+from gold_seg.errors import UserError
+
+#: The sides of the square images with which a model is traced, until it takes one.
+PROBE_SIDES = (64, 128, 224, 256, 512)
+LEAST_SCORE = 1e-12
+
+
+class Adapting(Protocol):
+    steps: int
+
+    @property
+    def episodic(self) -> bool: ...
+
+    def step(self, images: Tensor) -> Tensor: ...
+
+    def predict(self, images: Tensor) -> Tensor: ...
+
+
+class SegmentationNetwork(Network):
+    """Its logits have the size at which the model classifies, which as a rule is less than the image's."""
+
+    task = "segmentation"
+
+    def __init__(self, model: nn.Module, classifier: Classifier, pixels: Pixels) -> None:
+        super().__init__(model, classifier)
+        self.pixels = pixels.to(self.device)
+
+    def to_pixels(self, images: Tensor) -> Tensor:
+        return self.pixels.to_pixels(images)
+
+    def from_pixels(self, pixels: Tensor, like: Tensor | None = None) -> Tensor:
+        """Channels that are no colour come from the images `like`, if they are given."""
+        return self.pixels.from_pixels(pixels, like).to(next(self.model.parameters()).dtype)
+
+    @abstractmethod
+    def at_size(self, logits: Tensor, size: Sequence[int]) -> Tensor:
+        """The network's logits, resized to `size` (H, W) as the model does it, and with the model's own channels."""
+
+    def windows(self, images: Tensor) -> list[Tensor]:
+        """The parts in which the model's own inference passes these images through the network."""
+        return [images]
+
+    @abstractmethod
+    def attach(self, method: Adapting) -> None:
+        """From now on the model's own inference predicts with `method`, then adapts, once per call."""
+
+    @abstractmethod
+    def detach(self) -> None: ...
+
+    def require_detached(self) -> None:
+        require_detached(self.model)
+
+
+def require_detached(model: nn.Module) -> None:
+    taken_over = (getattr(vars(model).get(name), "func", None) for name in ("inference", "forward"))
+    if any(getattr(function, "__module__", "").startswith("gold_seg.") for function in taken_over):
+        raise UserError("This model is already being adapted. Call remove() on that adaptation first.")
+
+
+def as_logits(scores: Tensor) -> Tensor:
+    """Logits whose softmax is in proportion to these probabilities or mask scores."""
+    scores = scores.float()
+    return scores.logit(1e-7) if scores.shape[1] == 1 else scores.clamp_min(LEAST_SCORE).log()
+
+
+def input_channels(model: nn.Module) -> int:
+    return next((module.in_channels for module in model.modules() if isinstance(module, nn.Conv2d)), 3)
+
+
+def probe_image(model: nn.Module, channels: int, size: Sequence[int]) -> Tensor:
+    noise = torch.rand(1, channels, *size, generator=torch.Generator().manual_seed(0))
+    return noise.to(next(model.parameters()))
+
+
+@contextmanager
+def probing(model: nn.Module) -> Iterator[None]:
+    """For passes that leave no trace, in BatchNorm's statistics or in the caller's random numbers."""
+    modes = {module: module.training for module in model.modules()}
+    try:
+        model.eval()
+        # What a model caches in its first pass must be fit for a later backward pass.
+        with torch.inference_mode(False), torch.no_grad(), torch.random.fork_rng(devices=[]):
+            yield
+    finally:
+        for module, training in modes.items():
+            module.training = training

@@ -1,0 +1,167 @@
+"""Any `nn.Module` from images to per-pixel logits as a network, and how a method takes over its call."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from gold_seg.core.classifier import Adapter
+from gold_seg.core.network import Output, overridden
+from gold_seg.core.pixels import GuessedPixels, Pixels
+from gold_seg.errors import UserError, cause_of
+from gold_seg.models.segmentation.base import (
+    PROBE_SIDES,
+    Adapting,
+    SegmentationNetwork,
+    as_logits,
+    input_channels,
+    probe_image,
+)
+from gold_seg.models.segmentation.outputs import detached, maps_of, with_maps
+from gold_seg.models.segmentation.tracing import Trace, trace
+
+
+class NeedsExampleError(UserError):
+    """The module takes none of the images that we can make up."""
+
+
+@dataclass
+class Call:
+    """A call of the module. The images are its first argument with four dimensions."""
+
+    forward: Callable[..., Any]
+    arguments: dict[int | str, Any]
+
+    def __post_init__(self) -> None:
+        places = [key for key, value in self.arguments.items() if isinstance(value, Tensor) and value.dim() == 4]
+        if not places:
+            raise UserError("An adapted module must be called on a batch of images, (N, channels, H, W).")
+        self.place = places[0]
+        self.images: Tensor = self.arguments[self.place]
+
+    @classmethod
+    def of(cls, forward: Callable[..., Any], arguments: Sequence[Any], keywords: dict[str, Any]) -> "Call":
+        return cls(forward, {**dict(enumerate(arguments)), **keywords})
+
+    def __call__(self, images: Tensor) -> Any:
+        """The same call on other images. Masks and labels are left out if they no longer fit."""
+        fits = images.shape == self.images.shape
+        given = {key: _usable(value, fits) for key, value in self.arguments.items()} | {self.place: images}
+        keywords = {key: value for key, value in given.items() if isinstance(key, str)}
+        return self.forward(*(value for key, value in given.items() if isinstance(key, int)), **keywords)
+
+
+def _usable(value: Any, fits: bool) -> Any:
+    if not isinstance(value, Tensor):
+        return value
+    return None if value.dim() >= 3 and not fits else value.clone() if value.is_inference() else value
+
+
+class ModuleSegmentor(SegmentationNetwork):
+    """`example` is a batch that the module takes, or a call of it. Without `pixels`, the images' range is guessed."""
+
+    def __init__(self, model: nn.Module, pixels: Pixels | None = None, example: Tensor | Call | None = None) -> None:
+        name = type(model).__name__
+        if any(isinstance(module, torch.jit.ScriptModule) for module in model.modules()):
+            raise UserError(f"{name} can't be adapted: TorchScript hides its layers. Use the module it was made from.")
+        if next(model.parameters(), None) is None:
+            raise UserError(f"{name} can't be adapted: it has no parameters.")
+        self._trace, channels = _traced(model, example)
+        given = pixels and Pixels(pixels.mean, pixels.std, channels, pixels.bgr)
+        super().__init__(model, self._trace.classifier, given or GuessedPixels(channels))
+        self._call: Call | None = None
+        #: The output and the logits of the present call's first pass, which is on its own images.
+        self._first: list[Any] = []
+        self._shadowed: Callable[..., Any] | None = None
+
+    def __call__(self, images: Tensor, adapter: Adapter | None = None) -> Output:
+        output = super().__call__(images, adapter)
+        if self._call is not None and len(self._first) == 1:
+            self._first.append(output.logits.detach())
+        return output
+
+    def run(self, images: Tensor) -> Tensor:
+        if self._call is None:
+            return self.logits_in(self.model(images))
+        output = self._call(images)
+        if not self._first:
+            self._first.append(output)
+        return self.logits_in(output)
+
+    def logits_in(self, output: Any) -> Tensor:
+        """The logits in what the module returned."""
+        maps = maps_of(output)
+        return as_logits(maps) if self._trace.probabilities else maps
+
+    def ends_with(self, result: Tensor, logits: Tensor) -> bool:
+        return True  # as tracing has shown
+
+    def at_size(self, logits: Tensor, size: Sequence[int]) -> Tensor:
+        logits = self.classifier.one_sided(logits)
+        if tuple(logits.shape[2:]) == tuple(size):
+            return logits
+        return F.interpolate(logits, tuple(size), **(self._trace.resizing or {"mode": "bilinear"}))
+
+    def attach(self, method: Adapting) -> None:
+        self.require_detached()
+        self._shadowed = vars(self.model).get("forward")
+        vars(self.model)["forward"] = partial(self._forward, method, self.model.forward)
+
+    def detach(self) -> None:
+        del vars(self.model)["forward"]
+        if self._shadowed:
+            vars(self.model)["forward"] = self._shadowed
+
+    def _forward(self, method: Adapting, own: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
+        if self._call is not None:  # the module calls itself
+            return own(*arguments, **keywords)
+        self._call = call = Call.of(own, arguments, keywords)
+        try:
+            return self._as_returned(method.step(call.images), call)
+        finally:
+            self._call, self._first = None, []
+
+    @torch.no_grad()
+    def _as_returned(self, logits: Tensor, call: Call) -> Any:
+        """A method's logits in the form in which the module returns its own."""
+        output, own_logits = self._first
+        output = detached(output)
+        if logits.data_ptr() == own_logits.data_ptr():
+            return output
+        if self._trace.resizing:
+            maps = self.at_size(logits, maps_of(output).shape[2:])
+            if self._trace.probabilities:
+                maps = maps.sigmoid() if self.classifier.binary else maps.softmax(1)
+            return with_maps(output, maps)
+
+        def classify(features: Tensor) -> Tensor:
+            return self.classifier.as_returned(self.classifier.one_sided(logits).to(features.dtype), features)
+
+        # Only the module knows what it does after its classifier.
+        with overridden(self.classifier.module, "forward", classify):
+            return call(call.images)
+
+
+def _traced(model: nn.Module, example: Tensor | Call | None) -> tuple[Trace, int]:
+    """The trace, and the channels of the images that it was made with."""
+    name = type(model).__name__
+    run: Callable[[Tensor], Any] = example if isinstance(example, Call) else model
+    if example is None:
+        counts = dict.fromkeys((input_channels(model), 3))
+        probes = (probe_image(model, count, (side, side)) for side in PROBE_SIDES for count in counts)
+    else:
+        probes = (each for each in [example.images if isinstance(example, Call) else example])
+    for images in probes:
+        try:
+            with torch.inference_mode(False):
+                return trace(model, run, images.detach().clone()), images.shape[1]
+        except UserError as error:
+            raise UserError(f"{name} can't be adapted: {error}.") from None
+        except Exception as error:
+            failure = error
+    kind = NeedsExampleError if example is None else UserError
+    raise kind(f"{name} fails on images of shape {tuple(images.shape)}: {cause_of(failure)}") from failure

@@ -1,0 +1,32 @@
+"""Any segmentor as a `Network`."""
+
+from torch import Tensor, nn
+
+from gold_seg.core.pixels import Pixels
+from gold_seg.errors import UserError
+from gold_seg.models.segmentation.base import SegmentationNetwork, require_detached
+from gold_seg.models.segmentation.mmseg_segmentor import Segmentor
+from gold_seg.models.segmentation.module_segmentor import Call, ModuleSegmentor
+
+
+def as_network(
+    model: nn.Module,
+    *,
+    pixels: Pixels | None = None,
+    example: Tensor | Call | None = None,
+) -> SegmentationNetwork:
+    """`pixels` says how the input is scaled. An mmseg model knows that, from its preprocessor and its pipeline.
+
+    `example` is for a plain module that takes only certain sizes.
+    """
+    if not isinstance(model, nn.Module):
+        raise UserError(f"A {type(model).__name__} can't be adapted: it is not a torch.nn.Module.")
+    model = unwrapped(model)
+    require_detached(model)
+    if all(hasattr(model, name) for name in ("decode_head", "encode_decode", "data_preprocessor")):
+        return Segmentor(model, pixels)
+    return ModuleSegmentor(model, pixels, example)
+
+
+def unwrapped(model: nn.Module) -> nn.Module:
+    return model.module if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel) else model

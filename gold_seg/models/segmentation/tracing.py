@@ -1,0 +1,84 @@
+"""Find a plain module's classifier by running it, whatever its architecture."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from gold_seg.core.classifier import LAYERS, Classifier, NoClassifier, SummedConvs, pixel_classifier
+from gold_seg.core.network import overridden
+from gold_seg.models.segmentation.base import probing
+from gold_seg.models.segmentation.outputs import maps_of, predicts_masks
+
+#: How many of the last layers with one output a class are tried. Auxiliary heads may come after the classifier.
+MOST_CANDIDATES = 6
+_RESIZINGS: tuple[dict[str, Any], ...] = (
+    {"mode": "bilinear", "align_corners": False},
+    {"mode": "bilinear", "align_corners": True},
+    {"mode": "nearest"},
+)
+
+
+class Trace(NamedTuple):
+    classifier: Classifier
+    #: The options of `interpolate`, if that is all that the module does to the network's logits.
+    resizing: dict[str, Any] | None
+    #: Whether the module returns probabilities.
+    probabilities: bool
+
+
+def trace(model: nn.Module, run: Callable[[Tensor], Any], images: Tensor) -> Trace:
+    """The classifier is the linear layer whose output alone decides the class of each pixel."""
+    calls: list[nn.Module] = []
+    layers = [module for module in model.modules() if isinstance(module, (*LAYERS, SummedConvs))]
+    hooks = [layer.register_forward_hook(lambda own, *_: calls.append(own)) for layer in layers]
+    with probing(model):
+        try:
+            output = run(images)
+        finally:
+            for hook in hooks:
+                hook.remove()
+        maps = maps_of(output).float()
+        classes = maps.shape[1]
+        if predicts_masks(output):
+            return Trace(NoClassifier(classes, maps.device), _RESIZINGS[0], False)
+        offers = (pixel_classifier(layer) for layer in reversed(calls) if calls.count(layer) == 1)
+        candidates = [each for each in offers if each.linear and each.outputs == classes]
+        for classifier in candidates[:MOST_CANDIDATES]:
+            if found := _try(classifier, run, images):
+                return found
+    total = maps.sum(1) if classes > 1 else torch.ones(())
+    probabilities = bool(maps.min() >= 0 and maps.max() <= 1 and (total - 1).abs().max() < 0.02)
+    return Trace(NoClassifier(classes, maps.device), _RESIZINGS[0], probabilities)
+
+
+def _try(classifier: Classifier, run: Callable[[Tensor], Any], images: Tensor) -> Trace | None:
+    """Put logits of our own in the layer's place, and see whether they come out."""
+    put: list[Tensor] = []
+
+    def returned(logits_like: Callable[[Tensor], Tensor]) -> Tensor:
+        def forward(features: Tensor) -> Tensor:
+            own = classifier.raw(classifier.as_maps(features, images))
+            put.append(logits_like(own).to(own))
+            return classifier.as_returned(put[-1].clone(), features)
+
+        with overridden(classifier.module, "forward", forward):
+            return maps_of(run(images)).float()
+
+    levels = torch.linspace(-1.5, 2.5, classifier.outputs, device=images.device)[:, None, None]
+    try:
+        maps = returned(lambda own: levels.expand_as(own))
+    except (RuntimeError, TypeError, IndexError):  # the layer doesn't work on maps
+        return None
+    # The middle alone, because a model may pad its result.
+    middle = maps[0, :, maps.shape[2] // 2, maps.shape[3] // 2][:, None, None]
+    activations = [levels, levels.sigmoid(), levels.softmax(0), levels.log_softmax(0)][: 4 if len(levels) > 1 else 2]
+    matches = [torch.allclose(middle, each, rtol=0.02, atol=1e-3) for each in activations]
+    if not any(matches) or min(put[-1].shape[2:]) < min(2, *maps.shape[2:]):
+        return None
+    maps = returned(torch.randn_like)
+    resized = ((options, F.interpolate(put[-1].float(), maps.shape[2:], **options)) for options in _RESIZINGS)
+    resizing = next((options for options, ours in resized if torch.allclose(ours, maps, atol=0.05)), None)
+    return Trace(classifier, resizing, not matches[0] and any(matches[1:3]))

@@ -1,0 +1,209 @@
+"""Segmentors with their preprocessing: an mmseg config, FILE.py:FUNCTION or hf:NAME."""
+
+import copy
+import json
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from mmengine.config import Config
+from PIL import Image
+from torch import Tensor, nn
+
+from gold_seg.core.pixels import Pixels
+from gold_seg.errors import UserError, blamed_on
+from gold_seg.methods.base import Method
+from gold_seg.models import hugging_face
+from gold_seg.models.devices import resolve_device
+from gold_seg.models.files.checkpoints import load_weights, read_checkpoint, weights_digest
+from gold_seg.models.files.model_files import build_from_file
+from gold_seg.models.loading import load_model
+from gold_seg.models.segmentation.base import SegmentationNetwork, as_logits, probe_image, probing
+from gold_seg.models.segmentation.class_names import names_and_palette
+from gold_seg.models.segmentation.mmseg_pixels import reads_colour
+from gold_seg.models.segmentation.mmseg_segmentor import Segmentor
+from gold_seg.models.segmentation.module_segmentor import ModuleSegmentor, NeedsExampleError
+from gold_seg.runs.config import RunSettings
+from gold_seg.runs.predictors import Frame, Predictor
+from gold_seg.streams.base import Sample
+
+#: Confidence is averaged over every eighth pixel each way.
+SAMPLED = np.s_[..., ::8, ::8]
+
+
+class SegmentationPredictor(Predictor):
+    network: SegmentationNetwork
+    model: Any
+
+    def use(self, method: Method) -> None:
+        super().use(method)
+        self.network.attach(method)
+
+    def _narrow(self, ids: Tensor) -> Tensor:
+        return ids.to(torch.uint8 if len(self.classes) <= 256 else torch.int32)
+
+    def _prefer_channels_last(self) -> None:
+        """It is faster, but a few architectures reshape in ways that it breaks."""
+        self.model.to(memory_format=torch.channels_last)
+        try:
+            with probing(self.model):
+                self.network.run(probe_image(self.model, self.network.pixels.channels, (128, 128)))
+        except Exception:
+            self.model.to(memory_format=torch.contiguous_format)
+
+
+class MmsegPredictor(SegmentationPredictor):
+    network: Segmentor
+
+    def __init__(self, settings: RunSettings) -> None:
+        from mmengine.dataset import Compose
+
+        assert isinstance(settings.model, dict)
+        self.model = load_model(
+            Config(settings.model),
+            settings.checkpoint,
+            device=resolve_device(settings.device),
+            trust_checkpoint=settings.trust_checkpoint,
+        )
+        self.network = Segmentor(self.model)
+        self.classes, self.palette = list(self.model.dataset_meta["classes"]), self.model.dataset_meta["palette"]
+        self.description = {
+            "checkpoint": settings.checkpoint,
+            "weights_sha256": weights_digest(self.model),
+            "preprocessing": self.model.cfg.to_dict()["model"].get("data_preprocessor"),
+        }
+        self._loader, *steps = self.model.cfg.test_pipeline
+        self._from_file, self._pipeline = Compose([self._loader]), Compose(steps)
+        self._from_array = Compose([{"type": "LoadImageFromNDArray", "to_float32": self._loader.get("to_float32")}])
+        self._prefer_channels_last()
+
+    def frames_of(self, samples: Sequence[Sample]) -> list[Frame]:
+        """A pipeline that asks for more than a stream's 8-bit colour reads the file itself."""
+        if reads_colour(self._loader) and set(self._loader) <= {"type", "to_float32", "backend_args"}:
+            return super().frames_of(samples)
+        return [self._read(sample) for sample in samples]
+
+    def predict(self, frames: Sequence[Frame]) -> tuple[Tensor, Tensor]:
+        with torch.no_grad():
+            (result,) = self.model.test_step(self._packed(frames))
+        logits = result.seg_logits.data[None][SAMPLED]
+        if self.network.classifier.binary or self.network.returns_scores:
+            logits = self.network.classifier.two_sided(as_logits(logits))
+        return self._narrow(result.pred_sem_seg.data), logits
+
+    def prepare(self, frames: Sequence[Frame]) -> Tensor:
+        return self.model.data_preprocessor(self._packed(frames), False)["inputs"]
+
+    def _read(self, sample: Sample) -> Frame:
+        if sample.path is None:
+            return sample.image
+        with blamed_on(f"The test pipeline cannot read {sample.path}"):
+            loaded = self._from_file({"img_path": str(sample.path)})
+        if tuple(loaded["ori_shape"]) != sample.image.shape[:2]:
+            raise UserError(
+                f"The test pipeline reads {sample.path} without its EXIF rotation, so it would not match its overlay "
+                "or label. Save it upright."
+            )
+        return loaded
+
+    def _packed(self, frames: Sequence[Frame]) -> dict[str, Any]:
+        """What mmseg's data loader hands to the model."""
+        loaded = [
+            copy.deepcopy(frame) if isinstance(frame, dict) else self._from_array({"img": self._as_file(frame)})
+            for frame in frames
+        ]
+        packed = [self._pipeline(each) for each in loaded]
+        return {key: [each[key] for each in packed] for key in ("inputs", "data_samples")}
+
+    def _as_file(self, rgb: np.ndarray) -> np.ndarray:
+        """A frame of a video or camera, as the pipeline would have read it from a file of the model's kind."""
+        import cv2
+
+        channels = 3 if reads_colour(self._loader) else self.network.pixels.channels
+        conversions = {1: cv2.COLOR_RGB2GRAY, 3: cv2.COLOR_RGB2BGR, 4: cv2.COLOR_RGB2BGRA}
+        if channels not in conversions:
+            raise UserError(f"The model takes {channels} channels, so its frames must be files that hold them.")
+        image, peak = cv2.cvtColor(np.ascontiguousarray(rgb), conversions[channels]), self.network.pixels.peak
+        return image if peak == 255 else (image * (peak / 255)).round().astype(np.uint16)
+
+
+class ModulePredictor(SegmentationPredictor):
+    """A module that takes RGB in [0, 1] at the frames' own size. `example` gives a frame, if one is needed."""
+
+    network: ModuleSegmentor
+
+    def __init__(self, settings: RunSettings, example: Callable[[], np.ndarray] | None = None) -> None:
+        assert isinstance(settings.model, str)
+        self.model, pixels, names = self._load(settings.model, settings)
+        if settings.checkpoint is not None:
+            weights = read_checkpoint(settings.checkpoint, trust=settings.trust_checkpoint).state_dict
+            load_weights(self.model, weights, settings.checkpoint)
+        self.model.to(resolve_device(settings.device)).eval()
+        try:
+            self.network = ModuleSegmentor(self.model, pixels)
+        except NeedsExampleError:
+            if example is None:
+                raise
+            self.network = ModuleSegmentor(self.model, pixels, self._batch([example()]))
+        offers = [{"classes": names}, getattr(self.model, "dataset_meta", None)]
+        meta = names_and_palette(offers, self.network.classifier.classes)
+        self.classes, self.palette = list(meta["classes"]), meta["palette"]
+        self.description = {
+            "spec": settings.model,
+            "checkpoint": settings.checkpoint,
+            "weights_sha256": weights_digest(self.model),
+            "preprocessing": self._preprocessing(),
+        }
+        self._prefer_channels_last()
+
+    def predict(self, frames: Sequence[Frame]) -> tuple[Tensor, Tensor]:
+        (frame,) = frames
+        assert isinstance(frame, np.ndarray)
+        with torch.no_grad():
+            output = self.model(self.prepare(frames))
+            logits = self.network.classifier.two_sided(self.network.logits_in(output).float())
+            return self._narrow(self._ids(output, logits, frame.shape[:2])), logits[SAMPLED]
+
+    def prepare(self, frames: Sequence[Frame]) -> Tensor:
+        return self.network.from_pixels(self._batch(frames))
+
+    def _load(self, spec: str, settings: RunSettings) -> tuple[nn.Module, Pixels, Sequence[str] | None]:
+        model = build_from_file(spec)
+        return model, Pixels(), getattr(model, "classes", None)
+
+    def _preprocessing(self) -> Any:
+        return "RGB in [0, 1]"
+
+    def _batch(self, frames: Sequence[Frame]) -> Tensor:
+        like = next(self.model.parameters())
+        return torch.from_numpy(np.stack(frames)).to(like.device).permute(0, 3, 1, 2).contiguous().to(like.dtype) / 255  # type: ignore[arg-type]
+
+    def _ids(self, output: Any, logits: Tensor, size: tuple[int, ...]) -> Tensor:
+        return self.network.classifier.two_sided(self.network.at_size(logits, size)).max(1).indices
+
+
+class HuggingFacePredictor(ModulePredictor):
+    """The model's own image processor comes before it and after it."""
+
+    def prepare(self, frames: Sequence[Frame]) -> Tensor:
+        return self._batch(frames)
+
+    def _load(self, spec: str, settings: RunSettings) -> tuple[nn.Module, Pixels, Sequence[str] | None]:
+        model, self.processor = hugging_face.load_pretrained(spec, "segmentation", settings.checkpoint is None)
+        bgr = getattr(self.processor, "do_flip_channel_order", False)
+        return model, Pixels(*hugging_face.normalisation(self.processor), bgr=bgr), hugging_face.class_names(model)
+
+    def _preprocessing(self) -> Any:
+        return json.loads(self.processor.to_json_string())
+
+    def _batch(self, frames: Sequence[Frame]) -> Tensor:
+        # A centre crop would leave the sides of the frame without a prediction.
+        whole = {"do_center_crop": False} if getattr(self.processor, "do_center_crop", False) else {}
+        images = self.processor(images=[Image.fromarray(frame) for frame in frames], return_tensors="pt", **whole)  # type: ignore[arg-type]
+        return images["pixel_values"].to(next(self.model.parameters()))
+
+    def _ids(self, output: Any, logits: Tensor, size: tuple[int, ...]) -> Tensor:
+        if self.network.classifier.binary or not hasattr(self.processor, "post_process_semantic_segmentation"):
+            return super()._ids(output, logits, size)
+        return torch.stack(self.processor.post_process_semantic_segmentation(output, target_sizes=[size]))

@@ -1,0 +1,87 @@
+"""`gold-seg test` on models that are not mmseg's."""
+
+import json
+import runpy
+
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+from PIL import Image
+
+from gold_seg.cli import main
+from gold_seg.runs.config import resolve
+from gold_seg.runs.model_inputs import model_and_inputs
+from tests.mmseg_models import STREET_CONFIG, STREET_WEIGHTS
+
+SIZE = 40, 56
+MODULE = """
+import torch
+from torch import nn
+
+class Model(nn.Sequential):
+    classes = ["a", "b", "c"]
+
+    def forward(self, images):
+        assert ANY_SIZE or images.shape[2:] == (40, 56)
+        return {"out": super().forward(images - 0.5)}
+
+def build():
+    torch.manual_seed(0)
+    return Model(nn.Conv2d(3, 8, 3, 2, 1, bias=False), nn.BatchNorm2d(8), nn.ReLU(), nn.Conv2d(8, 3, 1, bias=False))
+"""
+
+
+@pytest.fixture
+def frames(tmp_path):
+    (tmp_path / "images").mkdir()
+    frames = np.random.default_rng(0).integers(0, 256, (3, *SIZE, 3), dtype=np.uint8)
+    for index, frame in enumerate(frames):
+        Image.fromarray(frame).save(tmp_path / "images" / f"{index}.png")
+    return frames
+
+
+def run(folder, model, method):
+    flags = ["--model", model, "--input", folder / "images", "--work-dir", folder / method, "--method", method]
+    assert main(["test", "--save-predictions", *map(str, flags)]) == 0
+    ids = np.stack([Image.open(path) for path in sorted((folder / method / "predictions").iterdir())])
+    return ids, json.loads((folder / method / "results.json").read_text())
+
+
+@pytest.mark.parametrize("any_size", [True, False])
+def test_a_function_in_a_file_gets_rgb_from_0_to_1(tmp_path, frames, any_size):
+    (tmp_path / "mine.py").write_text(f"ANY_SIZE = {any_size}\n{MODULE}")
+    model = runpy.run_path(str(tmp_path / "mine.py"))["build"]().eval()
+    logits = model(torch.from_numpy(frames).permute(0, 3, 1, 2) / 255)["out"]
+    ids, results = run(tmp_path, f"{tmp_path}/mine.py:build", "source")
+    assert np.array_equal(ids, F.interpolate(logits, SIZE, mode="bilinear").argmax(1))
+    assert results["classes"] == ["a", "b", "c"] and len(np.unique(ids)) > 1
+    assert not np.array_equal(run(tmp_path, f"{tmp_path}/mine.py:build", "gold")[0], ids)
+    assert main(["export", str(tmp_path / "gold"), "--out", str(tmp_path / "adapted.pth")]) == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["segformer", "mask2former"])
+def test_a_transformers_folder_predicts_as_its_own_processor_does(tmp_path, frames, name):
+    from tests.hf_models import MODELS
+
+    torch.manual_seed(0)
+    model, processor = MODELS[name]()
+    for part in (model.eval(), processor):
+        part.save_pretrained(tmp_path / "saved")
+    outputs = [model(**processor(images=frame, return_tensors="pt")) for frame in frames]
+    expected = [processor.post_process_semantic_segmentation(output, [SIZE])[0] for output in outputs]
+    ids, results = run(tmp_path, f"hf:{tmp_path}/saved", "source")
+    assert (ids == torch.stack(expected).numpy()).mean() > 0.999
+    assert results["classes"] == list(model.config.id2label.values())
+    assert run(tmp_path, f"hf:{tmp_path}/saved", "gold")[1]["events"] == []
+
+
+def test_inputs_come_as_the_network_takes_them(tmp_path, frames):
+    options = {"model": str(STREET_CONFIG), "checkpoint": str(STREET_WEIGHTS), "data.input": str(tmp_path / "images")}
+    options |= {"model.test_cfg": dict(mode="slide", crop_size=(40, 32), stride=(40, 32))}
+    options |= {"test_pipeline": [dict(type="LoadImageFromFile"), dict(type="PackSegInputs")]}
+    predictor, inputs = model_and_inputs(resolve({}, options))
+    pixels = torch.cat([predictor.network.to_pixels(each) for each in inputs]).permute(0, 2, 3, 1)
+    windows = [frame[:, left : left + 32] for frame in frames for left in (0, 24)]
+    assert np.array_equal((255 * pixels).round(), windows)

@@ -16,6 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--width", type=_between(1, 7680), metavar="PIXELS", help="default: 1920")
     add("--height", type=_between(1, 4320), metavar="PIXELS", help="default: 1024")
     add("--vehicles", type=_between(0, 1000), metavar="N", help="other traffic; default: 40")
+    add("--walkers", type=_between(0, 500), metavar="N", help="pedestrians; default: 40")
     add("--seed", type=_between(0, 2**32 - 1), metavar="N", help="of the traffic and the route; default: 0")
     add("--keep-town", action="store_true", help="drive in the server's current town, not in the sequence's")
 
@@ -24,7 +25,7 @@ def run(arguments: argparse.Namespace) -> None:
     from gold_seg.streams.simulator.autopilot import Scene
     from gold_seg.streams.simulator.recording import record
 
-    given = {name: getattr(arguments, name) for name in ("width", "height", "vehicles", "seed")}
+    given = {name: getattr(arguments, name) for name in ("width", "height", "vehicles", "walkers", "seed")}
     scene = Scene(**{name: value for name, value in given.items() if value is not None})
     root = arguments.out.expanduser()
     folder = record(arguments.server, arguments.sequence, root, arguments.frames, scene, arguments.keep_town)

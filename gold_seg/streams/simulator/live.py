@@ -30,22 +30,26 @@ class LiveCarla(Stream):
             raise UserError(f"A drive on {url} needs at least 1 frame, not {frames}.")
         self._sequence, self.length = sequence, frames
         self._server = connect(url)
+        self._weather_ignored = False
 
     def read(self, start: int = 0) -> Generator[Sample, None, None]:
         """`start` takes the weather and the frames' names up where they were. The car starts anew."""
         if self.length is not None and start >= self.length:
             return
         with borrow(self._server) as borrowed:
-            drive = Drive(borrowed, self._server.version, Scene())
+            drive = Drive(borrowed, self._server.version, Scene(), on_motorway=self._sequence == "highway")
             for index in itertools.count(start) if self.length is None else range(start, self.length):
                 weather = None
                 if self._sequence is not None:
                     weather = weather_at(self._sequence, index, self.length or SEQUENCES[self._sequence].frames)
-                yield Sample(f"{index:06d}", *drive.step(weather))
+                sample = Sample(f"{index:06d}", *drive.step(weather))
+                self._weather_ignored |= drive.weather_ignored
+                yield sample
 
     def describe(self) -> dict[str, Any]:
         server = self._server
-        return {"kind": "carla", "url": server.url, "server_version": server.version, "sequence": self._sequence}
+        described = {"kind": "carla", "url": server.url, "server_version": server.version, "sequence": self._sequence}
+        return described | {"weather_ignored": self._weather_ignored}
 
     def fingerprint(self) -> str:
         return hashlib.sha256(repr((self._server.url, self._sequence, self.length)).encode()).hexdigest()

@@ -35,7 +35,7 @@ def record(url: str, sequence: str, root: Path, frames: int | None, scene: Scene
     with borrow(server) as borrowed:
         if not keep_town:
             borrowed.enter_town(town)
-        drive = Drive(borrowed, server.version, scene)
+        drive = Drive(borrowed, server.version, scene, on_motorway=sequence == "highway")
         manifest = {
             "format": 1,
             "sequence": sequence,
@@ -47,13 +47,15 @@ def record(url: str, sequence: str, root: Path, frames: int | None, scene: Scene
             "rate": RATE,
             "field_of_view": FIELD_OF_VIEW,
             **dataclasses.asdict(scene),
+            "walkers": drive.walkers,
+            "motorway": drive.on_motorway,
         }
         console = Console(stderr=True)
         for index in track(range(frames), "Recording", console=console, disable=not console.is_terminal):
             image, ids = drive.step(weather_at(sequence, index, frames))
             if index == 0:
                 _require_vacant(folder)  # again: loading the town took a while
-            manifest |= {"frames": index + 1, "complete": index + 1 == frames}
+            manifest |= {"frames": index + 1, "complete": index + 1 == frames, "weather_ignored": drive.weather_ignored}
             _save(folder, f"{town}-{route}-{weather_name}-{index:06d}.png", image, ids, manifest)
     return folder
 

@@ -88,6 +88,10 @@ class BorrowedWorld:
         self._undo.append(("cameras", sensor.stop))
         sensor.listen(callback)
 
+    def start_walking(self, controller: Any) -> None:
+        self._undo.append(("pedestrians", controller.stop))
+        controller.start()
+
     def restore(self) -> None:
         for what, undo in reversed(self._undo):
             self.client.set_timeout(RESTORE_TIMEOUT)

@@ -1,6 +1,6 @@
 """The CARLA classes that cannot exist without a server. Each call is checked against the real class's signature.
 
-Settings, weather, transforms and commands are the real package's own objects.
+Settings, weather, transforms, waypoints and commands are the real package's own objects.
 """
 
 import fnmatch
@@ -10,6 +10,8 @@ from types import SimpleNamespace
 
 import carla
 import numpy as np
+
+from tests.streams.simulator.roads import SPAWN_POINTS, road_map
 
 SETTINGS = [name for name in dir(carla.WorldSettings) if not name.startswith("_")]
 WEATHER = [name for name, member in vars(carla.WeatherParameters).items() if type(member) is property]
@@ -81,7 +83,7 @@ class Simulator:
         self.weather = values(carla.WeatherParameters.WetSunset, WEATHER)
         self.actors, self.managers = {}, []
         self.frame, self.episode, self.last_id = 100, 0, 0
-        self.cameras_work = True
+        self.cameras_work = self.weather_works = self.has_pavements = self.has_motorway = True
         self.calls, self.history = [], []
         #: Called with each method's name, after its effect.
         self.hook = lambda name: None
@@ -129,7 +131,8 @@ class Client(Checked):
     def apply_batch_sync(self, commands, tick):
         for command in commands:
             assert isinstance(command, carla.command.DestroyActor)
-            assert getattr(self._simulator.actors.pop(command.actor_id), "_callback", None) is None
+            actor = self._simulator.actors.pop(command.actor_id)
+            assert getattr(actor, "_callback", None) is None and not getattr(actor, "_walking", False)
         return []
 
 
@@ -145,11 +148,19 @@ class World(Checked):
         self._simulator.settings = values(settings, SETTINGS)
 
     def get_weather(self):
-        return carla.WeatherParameters(**self._simulator.weather)
+        # As CARLA 0.10 answers in a town without weather.
+        return carla.WeatherParameters(**self._simulator.weather if self._simulator.weather_works else {})
 
     def set_weather(self, weather):
         assert self._episode == self._simulator.episode
-        self._simulator.weather = values(weather, WEATHER)
+        if self._simulator.weather_works:
+            self._simulator.weather = values(weather, WEATHER)
+
+    def set_pedestrians_seed(self, seed):
+        pass
+
+    def get_random_location_from_navigation(self):
+        return carla.Location(5, 30, 0) if self._simulator.has_pavements else None
 
     def get_map(self):
         return Map(self._simulator, name=f"Carla/Maps/{self._simulator.town}")
@@ -162,11 +173,17 @@ class World(Checked):
 
     def try_spawn_actor(self, blueprint, transform, parent):
         simulator = self._simulator
-        if parent is None and transform.location.x == 0:  # this spawn point is blocked
+        if parent is None and transform.location.x == SPAWN_POINTS[0][0]:  # this spawn point is blocked
             return None
         simulator.last_id += 1
         members = {"id": simulator.last_id, "type_id": blueprint.id, "attributes": dict(blueprint._attributes)}
-        if parent is None:
+        if blueprint.id.startswith("walker."):
+            actor = Actor(simulator, **members)
+        elif blueprint.id.startswith("controller."):
+            assert parent.type_id.startswith("walker.")
+            actor = WalkerAIController(simulator, **members, _born=simulator.frame, _walking=False, _goal=None)
+        elif parent is None:
+            members |= {"_place": transform.location, "_path": None, "_changes_lane": True}
             actor = Vehicle(simulator, **members, semantic_tags=[simulator.car_tag], _port=None, _lights=False)
         else:
             actor = Sensor(simulator, **members, parent=parent, _callback=None)
@@ -188,11 +205,16 @@ class World(Checked):
 
 class Map(Checked):
     def get_spawn_points(self):
-        return [carla.Transform(carla.Location(x=10.0 * index)) for index in range(5)]
+        points = SPAWN_POINTS if self._simulator.has_motorway else SPAWN_POINTS[:2]
+        return [carla.Transform(carla.Location(x, y)) for x, y in points]
+
+    def get_waypoint(self, location):
+        return road_map().get_waypoint(location)
 
 
 class BlueprintLibrary(Checked):
     _IDS = ("vehicle.audi.tt", "vehicle.lincoln.mkz_2020", "sensor.camera.rgb", "sensor.camera.semantic_segmentation")
+    _IDS += ("walker.pedestrian.0001", "controller.ai.walker")
 
     def filter(self, pattern):
         return [ActorBlueprint(self._simulator, id=name, _attributes={}) for name in fnmatch.filter(self._IDS, pattern)]
@@ -220,6 +242,13 @@ class TrafficManager(Checked):
     def update_vehicle_lights(self, vehicle, on):
         vehicle._lights = on
 
+    def auto_lane_change(self, vehicle, on):
+        vehicle._changes_lane = on
+
+    def set_path(self, vehicle, path):
+        assert all(isinstance(each, carla.Location) for each in path)
+        vehicle._path = path
+
     def shut_down(self):
         self._simulator.managers.remove(self)
 
@@ -231,6 +260,22 @@ class Actor(Checked):
 class Vehicle(Checked):
     def set_autopilot(self, on, port):
         self._port = port if on else None
+
+
+class WalkerAIController(Checked):
+    def start(self):
+        assert self._simulator.frame > self._born
+        self._walking = True
+
+    def stop(self):
+        self._walking = False
+
+    def go_to_location(self, goal):
+        assert self._walking
+        self._goal = goal
+
+    def set_max_speed(self, speed):
+        assert self._walking
 
 
 class Image(Checked):

@@ -25,13 +25,13 @@ OLD_TAGS, NEW_TAGS, IDS = [7, 13, 4, 10, 6, 21], [1, 11, 13, 16, 24, 23], [0, 10
 
 @pytest.fixture(autouse=True)
 def small(monkeypatch):
-    monkeypatch.setattr(live, "Scene", lambda: autopilot.Scene(width=6, height=4))
+    monkeypatch.setattr(live, "Scene", lambda: autopilot.Scene(width=6, height=4, walkers=2))
     monkeypatch.setattr(autopilot, "WARM_UP", 2)
 
 
 def record(out, *words, sequence="day2night", frames=3):
     options = ["--server", URL, "--out", str(out), "--frames", str(frames), "--width", "6", "--height", "4"]
-    return main(["record", sequence, *options, *words])
+    return main(["record", sequence, *options, "--walkers", "1", *words])
 
 
 def at_call(simulator, number, action):
@@ -84,6 +84,43 @@ def test_no_sequence_leaves_the_weather_alone(simulator):
     assert all(seen == weather for _, seen in simulator.history)
 
 
+@pytest.mark.parametrize("works", [True, False])
+def test_a_server_that_ignores_the_weather_is_noticed(simulator, tmp_path, caplog, works):
+    simulator.version, simulator.weather_works = "0.10.0", works
+    stream = LiveCarla(URL, "day2night", 3)
+    assert len(list(stream.read())) == 3 and stream.describe()["weather_ignored"] is not works
+    assert caplog.text.count("does not take the weather") == (0 if works else 1)
+    assert record(tmp_path) == 0
+    assert json.loads((tmp_path / DAY2NIGHT / "recording.json").read_text())["weather_ignored"] is not works
+
+
+def test_pedestrians_walk_where_the_town_has_pavements(simulator, tmp_path, caplog):
+    with closing(LiveCarla(URL, None, None).read()) as frames:
+        next(frames)
+        controllers = [actor for actor in simulator.actors.values() if actor.type_id.startswith("controller.")]
+        assert len(controllers) == 2 and all(each._walking and each._goal is not None for each in controllers)
+    assert not simulator.actors
+    simulator.has_pavements = False
+    assert record(tmp_path) == 0 and "no place for pedestrians" in caplog.text
+    assert json.loads((tmp_path / DAY2NIGHT / "recording.json").read_text())["walkers"] == 0
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_highway_drive_passes_the_exit_by(simulator, monkeypatch, seed):
+    monkeypatch.setattr(live, "Scene", lambda: autopilot.Scene(width=6, height=4, seed=seed, walkers=0))
+    with closing(LiveCarla(URL, "highway", None).read()) as frames:
+        next(frames)
+        car = next(iter(simulator.actors.values()))
+    assert car.attributes["role_name"] == "hero" and not car._changes_lane
+    assert car._path[-1].x > 480 and all(abs(place.y - car._place.y) < 0.5 for place in car._path)
+
+
+def test_a_town_without_a_motorway_is_named(simulator, tmp_path, caplog):
+    simulator.has_motorway = False
+    assert record(tmp_path, sequence="highway") == 0 and "no free place on a motorway" in caplog.text
+    assert json.loads(next(tmp_path.rglob("recording.json")).read_text())["motorway"] is False
+
+
 def test_a_resumed_drive_takes_the_weather_up(simulator):
     stream = LiveCarla(URL, "day2night", 4)
     assert [sample.name for sample in stream.read(2)] == ["000002", "000003"]
@@ -131,7 +168,7 @@ def test_closing_or_failing_restores_the_world(simulator):
     assert simulator.state() == before and signal.getsignal(signal.SIGTERM) == handler
 
 
-@pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
+@pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGHUP, 129)])
 def test_a_signal_after_any_call_restores_the_world(simulator, tmp_path, number, status):
     before = simulator.state()
     assert record(tmp_path / "whole", "--vehicles", "1", sequence="highway", frames=2) == 0
@@ -150,7 +187,7 @@ def test_a_signal_after_any_call_restores_the_world(simulator, tmp_path, number,
             assert json.loads(manifest.read_text()).items() >= {"frames": frames, "complete": frames == 2}.items()
 
 
-@pytest.mark.parametrize("failing", ["apply_settings", "set_autopilot", "listen", "tick", "stop"])
+@pytest.mark.parametrize("failing", ["apply_settings", "set_autopilot", "listen", "start", "tick", "stop"])
 def test_a_failing_call_does_not_stop_the_restoring(simulator, tmp_path, capsys, caplog, failing):
     def fail(name):
         if name == failing:

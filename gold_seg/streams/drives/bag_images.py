@@ -44,6 +44,11 @@ def to_rgb(message: Any, source: str) -> np.ndarray:
     return (pixels >> 8 if pixels.itemsize == 2 else pixels).astype(np.uint8)
 
 
+def is_deep(message: Any) -> bool:
+    """Whether the camera sent 16 bits a channel."""
+    return _parse(message.encoding if hasattr(message, "encoding") else message.format.partition(";")[0])[1] == 2
+
+
 def _raw(message: Any, source: str) -> tuple[np.ndarray, str]:
     height, width, data = message.height, message.width, message.data
     if not height or not width:

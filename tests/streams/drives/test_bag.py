@@ -1,0 +1,233 @@
+"""ROS bags and MCAP files."""
+
+import io
+import json
+import shutil
+import signal
+import sys
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from gold_seg.cli import main
+from gold_seg.errors import UserError
+from gold_seg.paths import ASSETS, CONFIGS
+from gold_seg.runs.loop import Run
+from gold_seg.streams.base import Sample, Unreadable
+from tests.streams.drives.test_video import drive, label_folder
+
+rosbag1, rosbag2 = pytest.importorskip("rosbags.rosbag1"), pytest.importorskip("rosbags.rosbag2")
+typesys = pytest.importorskip("rosbags.typesys")
+
+RGB = np.random.default_rng(0).integers(0, 256, (32, 48, 3), np.uint8)
+GREY = RGB[..., :1].repeat(3, axis=-1)
+DEEP = RGB.astype(np.uint16) * 256 + 77
+ORANGE = np.full_like(RGB, (220, 120, 20))
+
+
+def raw(pixels, encoding="rgb8", padding=0, **changes):
+    rows = np.ascontiguousarray(pixels).reshape(len(pixels), -1).view(np.uint8)
+    rows = np.pad(rows, ((0, 0), (0, padding)), constant_values=255)
+    size = {"height": pixels.shape[0], "width": pixels.shape[1], "step": rows.shape[1]}
+    order = int(pixels.dtype.byteorder == ">")
+    return "Image", size | {"encoding": encoding, "is_bigendian": order, "data": rows.ravel()} | changes
+
+
+def compressed(pixels, described, kind="PNG"):
+    buffer = io.BytesIO()
+    Image.fromarray(pixels).save(buffer, kind, quality=100)
+    return "CompressedImage", {"format": described, "data": np.frombuffer(buffer.getvalue(), np.uint8)}
+
+
+def mosaic(pattern):
+    return np.tile(np.array([ORANGE[0, 0, "rgb".index(letter)] for letter in pattern]).reshape(2, 2), (16, 24))
+
+
+def numbered(count=6, first=0):
+    return [raw(np.roll(RGB, index, axis=0)) for index in range(first, first + count)]
+
+
+def write(path, topics, storage="MCAP", compression=None):
+    """A list stands for the topic /camera. Bytes are written as they are. A topic of another type is always there."""
+    ros1 = path.suffix == ".bag"
+    store = typesys.get_typestore(typesys.Stores.ROS1_NOETIC if ros1 else typesys.Stores.ROS2_HUMBLE)
+    serialize = store.serialize_ros1 if ros1 else store.serialize_cdr
+    stamp = store.types["builtin_interfaces/msg/Time"](0, 0)
+    header = store.types["std_msgs/msg/Header"](*[0] * ros1, stamp, "camera")
+    if ros1:
+        writer = rosbag1.Writer(path)
+    else:
+        writer = rosbag2.Writer(path, version=9, storage_plugin=rosbag2.StoragePlugin[storage])
+    if compression and ros1:
+        writer.set_compression(writer.CompressionFormat[compression])
+    elif compression:
+        writer.set_compression(rosbag2.CompressionMode[compression], rosbag2.CompressionFormat.ZSTD)
+    with writer:
+        notes = writer.add_connection("/notes", "std_msgs/msg/String", typestore=store)
+        writer.write(notes, 1, serialize(store.types[notes.msgtype]("text"), notes.msgtype))
+        for topic, messages in ({"/camera": topics} if isinstance(topics, list) else topics).items():
+            kind = f"sensor_msgs/msg/{messages[0][0] if messages else 'Image'}"
+            connection = writer.add_connection(topic, kind, typestore=store)
+            for index, each in enumerate(messages):
+                data = each if isinstance(each, bytes) else serialize(store.types[kind](header, **each[1]), kind)
+                writer.write(connection, 10**18 + index * 50_000_000, data)
+    return path
+
+
+def assert_numbered(stream, count=6):
+    assert (stream.length, stream.rate, stream.notice) == (count, 20, "")
+    for start in (0, 4, count):
+        for index, sample in zip(range(start, count), stream.read(start), strict=True):
+            assert sample.name == f"{index:06d}" and np.array_equal(sample.image, np.roll(RGB, index, axis=0))
+            assert not stream.labelled or (sample.label == index).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "inside"),
+    [
+        *(("a.bag", {"compression": kind}, "") for kind in (None, "BZ2", "LZ4")),
+        *(("a", {"compression": kind}, "") for kind in (None, "STORAGE", "MESSAGE", "FILE")),
+        ("a", {}, "a.mcap"),
+        ("a", {"storage": "SQLITE3"}, ""),
+        ("a", {"storage": "SQLITE3"}, "a.db3"),
+    ],
+)
+def test_each_container_plays_in_order_from_any_position(tmp_path, name, options, inside):
+    (tmp_path / "new").mkdir()
+    write(tmp_path / "new" / name, numbered(), **options)
+    path = (tmp_path / "new").rename(tmp_path / "run #3, 50% ü") / name / inside
+    stream = drive(path, labels=label_folder(tmp_path / "labels", 6))
+    assert_numbered(stream)
+    assert stream.describe().items() >= {"kind": "bag", "topic": "/camera"}.items()
+
+
+def test_the_parts_of_a_split_bag_play_as_one(tmp_path):
+    for number, first in ((2, 0), (10, 3)):
+        write(tmp_path / f"drive_{number}.bag", numbered(3, first))
+    shutil.copy(tmp_path / "drive_2.bag", tmp_path / "drive_2.orig.bag")
+    assert_numbered(drive(tmp_path))
+    Image.fromarray(RGB).save(tmp_path / "frame.png")
+    assert drive(tmp_path).describe()["kind"] == "folder"
+
+
+ENCODINGS = {
+    "rgb8, padded": (raw(RGB, padding=5), RGB),
+    "rgb8 without a step": (raw(RGB, step=0), RGB),
+    "bgr8": (raw(RGB[..., ::-1], "bgr8"), RGB),
+    "8UC3": (raw(RGB[..., ::-1], "8UC3"), RGB),
+    "rgba8": (raw(RGB[..., [0, 1, 2, 0]], "rgba8"), RGB),
+    "bgra8": (raw(RGB[..., [2, 1, 0, 0]], "bgra8"), RGB),
+    "rgb16": (raw(DEEP, "rgb16"), RGB),
+    "mono8": (raw(RGB[..., 0], "mono8", 16), GREY),
+    "mono16, padded oddly": (raw(DEEP[..., 0], "mono16", 3), GREY),
+    "mono16, big-endian": (raw(DEEP[..., 0].astype(">u2"), "mono16"), GREY),
+    **{each: (raw(mosaic(each), f"bayer_{each}8", 2), ORANGE) for each in ("rggb", "bggr", "gbrg", "grbg")},
+    "bayer16": (raw(mosaic("grbg").astype(np.uint16) * 257, "bayer_grbg16"), ORANGE),
+    "uyvy": (raw(np.tile(np.uint8([[69, 135], [179, 135]]), (32, 24, 1)), "yuv422"), ORANGE),
+    "yuyv": (raw(np.tile(np.uint8([[135, 69], [135, 179]]), (32, 24, 1)), "yuv422_yuy2"), ORANGE),
+    "jpeg": (compressed(ORANGE, "jpeg", "JPEG"), ORANGE),
+    "png": (compressed(RGB, "rgb8; png compressed bgr8"), RGB),
+    "png stored as rgb": (compressed(RGB[..., ::-1], "rgb8; png compressed rgb8"), RGB),
+    "png of 16 bits": (compressed(DEEP[..., 0], "mono16; png compressed "), GREY),
+    "png of a mosaic": (compressed(mosaic("rggb"), "bayer_rggb8; png compressed "), ORANGE),
+}
+
+
+@pytest.mark.parametrize("name", ENCODINGS)
+def test_each_encoding_gives_its_rgb(tmp_path, name):
+    message, expected = ENCODINGS[name]
+    for path in (tmp_path / "a.bag", tmp_path / "a"):
+        (sample,) = drive(write(path, [message])).read()
+        assert sample.image.dtype == np.uint8 and sample.image.flags.writeable and sample.image.shape == RGB.shape
+        lossy = name in ("jpeg", "uyvy", "yuyv")
+        assert np.abs(sample.image.astype(int) - expected).max() <= (1 if lossy else 0)
+
+
+def test_twelve_bits_in_sixteen_are_announced(tmp_path):
+    assert "nearly black" in drive(write(tmp_path / "a", [raw(DEEP[..., 0] >> 4, "mono16")])).notice
+    assert not drive(write(tmp_path / "night", [raw(RGB >> 4)])).notice
+
+
+def test_several_topics_are_listed(tmp_path):
+    path = write(tmp_path / "a", {"/left": numbered(2), "/right": [compressed(RGB, "png")], "/silent": []})
+    listed = r"--topic: /left \(2 frames\), /right \(1 frames\)\.$"
+    for topic, fault in ((None, "several image topics"), ("/notes", "no images on the topic /notes")):
+        with pytest.raises(UserError, match=f"{fault}.*{listed}"):
+            drive(path, topic=topic)
+    left, right = drive(path, topic="/left"), drive(path, topic="right")
+    assert (left.length, right.length) == (2, 1) and left.fingerprint() != right.fingerprint()
+
+
+@pytest.mark.parametrize("name", ["a", "a.bag"])
+def test_a_damaged_message_is_skipped_and_later_labels_still_fit(tmp_path, name):
+    messages = [raw(RGB), b"\0\1\0\0rubbish", raw(RGB, height=33), raw(RGB[:1, :1], width=0), raw(RGB)]
+    items = list(drive(write(tmp_path / name, messages), labels=label_folder(tmp_path / "labels", 5)).read())
+    assert [type(item) for item in items] == [Sample, Unreadable, Unreadable, Unreadable, Sample]
+    assert "Frame 2 of /camera" in items[2].reason and (items[4].label == 4).all()
+
+
+def test_a_damaged_part_loses_only_its_own_frames(tmp_path):
+    damaged = write(tmp_path / "0.bag", numbered(3), compression="BZ2")
+    damaged.write_bytes(damaged.read_bytes().replace(b"BZh9", b"????"))
+    write(tmp_path / "1.bag", numbered(3, 3))
+    items = list(drive(tmp_path, labels=label_folder(tmp_path / ".labels", 6)).read())
+    assert [type(item) for item in items] == [Unreadable] * 3 + [Sample] * 3
+    assert "damaged" in items[0].reason and (items[3].label == 3).all()
+
+
+@pytest.mark.parametrize(
+    ("messages", "fault"),
+    [
+        ([], "no message of the type"),
+        ([raw(RGB[..., 0].astype(np.float32), "32FC1")], "encoding '32FC1'"),
+        ([compressed(RGB, "16UC1; compressedDepth png")], "JPEG and PNG are read"),
+        ([raw(RGB, width=20_000)], "past the limit"),
+    ],
+)
+def test_what_holds_no_frames_is_refused_up_front(tmp_path, messages, fault):
+    with pytest.raises(UserError, match=fault):
+        drive(write(tmp_path / "a", messages))
+
+
+@pytest.mark.parametrize(("name", "remedy"), [("a.bag", "rosbag reindex"), ("a/a.mcap", "mcap recover")])
+@pytest.mark.parametrize("kept", [0, 10, 9000])
+def test_a_cut_off_bag_names_its_repair(tmp_path, name, remedy, kept):
+    write(tmp_path / name.split("/")[0], numbered())
+    (tmp_path / name).write_bytes((tmp_path / name).read_bytes()[:kept])
+    with pytest.raises(UserError, match=f"{name} cannot be read as a bag.*{remedy}"):
+        drive(tmp_path / name)
+
+
+def test_other_mistakes_are_named(tmp_path, monkeypatch):
+    path = write(tmp_path / "a", numbered(), compression="MESSAGE")
+    assert "Give the folder" in next(drive(path / "a.mcap").read()).reason
+    (tmp_path / "b.mcap").write_bytes((path / "a.mcap").read_bytes().replace(b"ros2", b"ros1", 1))
+    with pytest.raises(UserError, match="give the original"):
+        drive(tmp_path / "b.mcap")
+    with pytest.raises(UserError, match=r"6 frames, but .* 5 labels"):
+        drive(path, labels=label_folder(tmp_path / "labels", 5))
+    with pytest.raises(UserError, match="--topic goes with a ROS bag"):
+        drive(tmp_path / "labels", topic="/camera")
+    monkeypatch.setitem(sys.modules, "rosbags", None)
+    with pytest.raises(UserError, match=r"\[ros\]"):
+        drive(path)
+
+
+@pytest.mark.slow
+def test_a_resumed_run_on_a_bag_equals_one_on_its_frames(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write(tmp_path / "a", {"/left": numbered(4), "/right": numbered(1)})
+    (tmp_path / "frames").mkdir()
+    for index in range(4):
+        Image.fromarray(np.roll(RGB, index, axis=0)).save(f"frames/frame{index + 1}.png")
+    words = ["test", "--model", str(CONFIGS / "_base_/models/builtin.py"), "--checkpoint", str(ASSETS / "street.pth")]
+    words += ["--labels", label_folder(tmp_path / "labels", 4), "--method", "tent"]
+    on_bag = [*words, "--input", "a/a.mcap", "--topic", "/left", "--work-dir", "bag"]
+    step = Run.step
+    with monkeypatch.context() as patch:
+        patch.setattr(Run, "step", lambda *arguments: (step(*arguments), signal.raise_signal(signal.SIGINT)))
+        assert main(on_bag) == 130
+    assert main([*on_bag, "--resume"]) == 0 and main([*words, "--input", "frames", "--work-dir", "folder"]) == 0
+    bag, folder = (json.loads((tmp_path / name / "results.json").read_text()) for name in ("bag", "folder"))
+    assert bag["frames"] == 4 and bag["iou"] == folder["iou"] and bag["miou"] > 0

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import statistics
 from collections.abc import Generator, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,10 +12,14 @@ import numpy as np
 
 from gold_seg.errors import UserError
 from gold_seg.streams.base import Sample, Stream, Unreadable
+from gold_seg.streams.drives.h264_fields import FieldPairs
 from gold_seg.streams.fingerprints import fingerprint_files
 from gold_seg.streams.image_files import UnreadableImageError, check_size
 from gold_seg.streams.labels.matching import labels_in_order
 from gold_seg.streams.labels.reader import LabelFormat, LabelReader
+
+#: FFmpeg's numbers for the transfer functions of HDR.
+_HDR = {16: "PQ", 18: "HLG"}
 
 
 class VideoStream(Stream):
@@ -34,12 +39,20 @@ class VideoStream(Stream):
             check_size(*size, path)
             self.rate = float(video.average_rate or video.guessed_rate or 0) or None
             # Many containers state no frame count, or a wrong one. Counting packets decodes nothing.
-            packets = [(packet.pts, packet.is_discard) for packet in _packets(container, video) if packet.size]
-            times = [time for time, discarded in packets if not discarded]
+            packets = [(packet.pts, packet.is_discard, half) for packet, half in _packets(container, video)]
+            times = [time for time, discarded, half in packets if not discarded and not half]
+            notices = _appearance(video, path)
             if video.frames > len(packets):
-                self.notice = f"{path} may be cut off: it declares {video.frames} frames and holds {len(packets)}."
+                notices.append(f"{path} may be cut off: it declares {video.frames} frames and holds {len(packets)}.")
+            self.notice = " ".join(notices)
             # Presentation times show exactly which frames a decoder lost. AVI stores none.
             timed = container.format.name != "avi" and None not in times and len(set(times)) == len(times)
+            if len(times) > 1 and any(half for _, _, half in packets):
+                # The container may have counted fields too.
+                if timed:
+                    self.rate = float(1 / (statistics.median_low(np.diff(sorted(times)).tolist()) * video.time_base))
+                elif self.rate and video.frames:
+                    self.rate *= len(times) / len(packets)
         if not times:
             raise UserError(f"The video {path} has no frames.")
         self.length: int = len(times)
@@ -69,7 +82,7 @@ class VideoStream(Stream):
         if frame is None:
             return Unreadable(name, f"Frame {position} of {self._path} cannot be decoded.")
         check_size(frame.width, frame.height, f"Frame {position} of {self._path}")
-        image = np.ascontiguousarray(np.rot90(frame.to_ndarray(format="rgb24"), round(frame.rotation / 90)))
+        image = np.ascontiguousarray(_as_displayed(frame))
         try:
             label = self._labels.read(position, f"{position} of {self._path}", image) if self._labels else None
         except UnreadableImageError as error:
@@ -80,12 +93,11 @@ class VideoStream(Stream):
         """A frame for each position, or None where it is lost, so that later frames keep their labels."""
         position = 0
         with self._open() as (container, video):
-            packets = (packet for packet in _packets(container, video) if packet.size)
-            for packet in itertools.chain(packets, [None]):  # None drains the decoder
+            for packet, half in itertools.chain(_packets(container, video), [(None, False)]):  # None drains the decoder
                 try:
                     frames = video.codec_context.decode(packet)
                 except av.FFmpegError:
-                    frames = [] if self._positions else [None]
+                    frames = [] if self._positions or half else [None]
                 for frame in frames:
                     lost = 0 if frame is None else max(self._positions.get(frame.pts, 0) - position, 0)
                     yield from [*[None] * lost, frame]
@@ -122,7 +134,37 @@ class VideoStream(Stream):
             yield container, video
 
 
-def _packets(container: Any, video: Any) -> Iterator[Any]:
-    """As far as the file can be read."""
+def _packets(container: Any, video: Any) -> Iterator[tuple[Any, bool]]:
+    """As far as the file can be read, each with whether it is only the second half of an interlaced frame."""
+    fields = FieldPairs(video.codec_context.extradata) if video.codec_context.name == "h264" else None
     with contextlib.suppress(av.FFmpegError):
-        yield from container.demux(video)
+        for packet in container.demux(video):
+            if packet.size:
+                yield packet, fields is not None and fields.completes_a_frame(memoryview(packet))
+
+
+def _as_displayed(frame: av.VideoFrame) -> np.ndarray:
+    """RGB, turned and mirrored by the display matrix, which takes (x, y) to (ax + cy, bx + dy)."""
+    image = frame.to_ndarray(format="rgb24")
+    matrix: Any = frame.side_data.get("DISPLAYMATRIX")
+    if matrix is None:
+        return image
+    (a, b, _), (c, d, _), _ = np.frombuffer(matrix, np.int32).reshape(3, 3).tolist()
+    image, across, down = (image.swapaxes(0, 1), c, b) if abs(b) > abs(a) else (image, a, d)
+    return image[:: -1 if down < 0 else 1, :: -1 if across < 0 else 1]
+
+
+def _appearance(video: Any, path: Path) -> list[str]:
+    """Where the frames, which are those that `ffmpeg` writes, differ from what a player shows."""
+    notices = []
+    if (ratio := video.sample_aspect_ratio) and abs(ratio - 1) > 0.02:
+        notices.append(
+            f"The pixels of {path} are not square ({ratio.numerator}:{ratio.denominator}), so the model sees its "
+            "frames squeezed. FFmpeg's `-vf scale=iw*sar:ih,setsar=1` stretches them."
+        )
+    if transfer := _HDR.get(video.codec_context.color_trc):
+        notices.append(
+            f"{path} is HDR ({transfer}) and is not tone-mapped, so the model sees its frames pale. "
+            "Convert it to SDR first, unless that is the shift to adapt to."
+        )
+    return notices

@@ -4,7 +4,7 @@ BIN := .venv/bin
 # One thread a worker: small tensors gain nothing from more.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: run test check lint
+.PHONY: run test check lint test-lowest
 
 run: .venv/installed
 	$(BIN)/python tools/test_tta.py configs/carla/gold_day2night.py
@@ -20,6 +20,15 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
+
+# Outside CI, because it downloads a second PyTorch. Each dependency is at the lowest release that the others allow.
+LOWEST := .venv/lowest
+test-lowest: | $(BIN)/python
+	$(BIN)/pip install --disable-pip-version-check uv
+	$(BIN)/uv venv --clear --python $(BIN)/python $(LOWEST)
+	$(BIN)/uv pip install --python $(LOWEST) --resolution lowest-direct -r pyproject.toml --extra carla --extra hf --extra onnx --extra ray --extra ros
+	$(BIN)/uv pip install --python $(LOWEST) -e . hypothesis msgpack pytest
+	OMP_NUM_THREADS=1 $(LOWEST)/bin/pytest $(TESTS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -64,8 +64,8 @@ def on_ray(cluster: Cluster) -> Iterator[Workers]:
         except (ConnectionError, ValueError, RuntimeError) as error:
             raise UserError(f"--ray {cluster.address}: Ray could not be reached: {error}") from error
         nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
-        gpus = cluster.gpus
-        if gpus is None and (gpus := int(any(each.get("GPU", 0) >= 1 for each in nodes))):
+        gpus = int(any(each.get("GPU", 0) >= 1 for each in nodes)) if cluster.gpus is None else cluster.gpus
+        if gpus and cluster.gpus is None:
             logger.warning("Each cell reserves a GPU. --gpus 0.5 puts two cells on one, and --gpus 0 uses CPUs alone.")
         if not any(each.get("CPU", 0) >= cluster.cpus and each.get("GPU", 0) >= gpus for each in nodes):
             lack = f"No node has the {cluster.cpus} CPUs and {gpus:g} GPUs that a cell reserves."

@@ -41,7 +41,7 @@ def to_rgb(message: Any, source: str) -> np.ndarray:
         pixels = pixels if conversion is None else cv2.cvtColor(pixels, conversion)
     except cv2.error:
         raise ValueError(f"its shape {pixels.shape} does not fit {layout}") from None
-    return (pixels >> 8 if pixels.itemsize == 2 else pixels).astype(np.uint8)
+    return (pixels // 256 if pixels.itemsize == 2 else pixels).astype(np.uint8)
 
 
 def is_deep(message: Any) -> bool:

@@ -5,7 +5,11 @@ from gold_seg.cli.run_arguments import add_input_arguments, settings_from
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_input_arguments(parser, model="an mmseg config", frames="a folder or video of source frames")
+    add_input_arguments(
+        parser,
+        model="an mmseg config, FILE.py:FUNCTION or hf:NAME_OR_FOLDER",
+        frames="a folder or video of source frames",
+    )
     parser.add_argument("--labels", dest="data.labels", metavar="FOLDER", help="the input's labels")
     parser.add_argument("--out", type=Path, default=Path("prototypes.safetensors"), metavar="FILE")
 

@@ -5,7 +5,7 @@ from gold_seg.cli.run_arguments import add_input_arguments, add_run_arguments, r
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     frames = "a folder of frames, a video, a ROS bag or MCAP file, a camera index, or carla://HOST:PORT"
-    add_input_arguments(parser, model="an mmseg config", frames=frames)
+    add_input_arguments(parser, model="an mmseg config, FILE.py:FUNCTION or hf:NAME_OR_FOLDER", frames=frames)
     add = parser.add_argument
     add("--topic", dest="data.topic", metavar="T", help="the image topic of a bag that has several")
     add("--labels", dest="data.labels", metavar="FOLDER", help="the input's labels, for the score alone")

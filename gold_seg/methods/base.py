@@ -18,6 +18,7 @@ from gold_seg.core.source import Source, SourceImages, class_prototypes
 from gold_seg.core.state import Stateful, moved, snapshot
 from gold_seg.core.subspace.adapter import SubspaceAdapter
 from gold_seg.errors import UserError
+from gold_seg.models import subnormals
 
 logger = logging.getLogger(__name__)
 FILE_MODULE = "user_method"
@@ -79,6 +80,7 @@ class Method(Stateful, ABC):
         }
         for module, flag in self._checkpointing:
             setattr(module, flag, False)
+        self._flushed = subnormals.flush(network.model)
         network.model.eval().requires_grad_(False).zero_grad()
         try:
             with self._running():
@@ -158,6 +160,8 @@ class Method(Stateful, ABC):
             self.statistics.remove()
         for name, parameter in self.trained.items():
             parameter.data.copy_(self.originals[name])
+        if self._flushed:
+            subnormals.restore(self.network.model)
         for parameter, (required, gradient) in self._gradients.items():
             parameter.requires_grad, parameter.grad = required, gradient
         for module, training in self._modes.items():

@@ -12,12 +12,18 @@ from typing import Any, Literal
 from mmengine.config import Config
 
 from gold_seg.errors import UserError, unknown_name
-from gold_seg.models.files.config_files import read_config_file
+from gold_seg.models import hugging_face
+from gold_seg.models.files.config_files import custom_modules, read_config_file
+from gold_seg.models.files.mmseg_configs import datasets, ignored_id, settle, upgrade
+from gold_seg.models.files.model_files import import_folder, names_function
 from gold_seg.paths import CONFIGS
 from gold_seg.settings import build_settings, require_range
+from gold_seg.streams.base import IGNORE
 
 #: The entries of an mmseg config that bear on inference.
 MMSEG_KEYS = ("model", "test_pipeline", "metainfo", "img_norm_cfg", "test_dataloader", "val_dataloader")
+#: Those that matter only until they have been settled into the others.
+OUTER_KEYS = ("data_preprocessor", "test_cfg", "test_evaluator", "val_evaluator", "custom_imports")
 
 
 @dataclass
@@ -28,6 +34,8 @@ class RunSettings:
     model: dict[str, Any] | str
     checkpoint: str | None = None
     trust_checkpoint: bool = False
+    #: The modules of an mmseg config's `custom_imports`, each with the folder where it was found.
+    imports: dict[str, Any] = field(default_factory=dict)
     #: Whether `checkpoint` is CarlaTTA's own, which is looked for under `data.root` and has a shipped stand-in.
     benchmark_model: bool = False
     data: dict[str, Any] = field(default_factory=dict)
@@ -89,8 +97,11 @@ def resolve(config: Mapping[str, Any], options: Mapping[str, Any]) -> RunSetting
         mmseg_config = read_config_file(find_config(merged["model"])).to_dict()
         if not isinstance(mmseg_config.get("model"), dict):
             raise UserError(f"{merged['model']} has no `model = dict(type=...)`, so it describes no mmseg model.")
-        merged = {key: value for key, value in merged.items() if key not in MMSEG_KEYS}
-        merged |= {key: mmseg_config[key] for key in MMSEG_KEYS if key in mmseg_config}
+        _upgrade(mmseg_config)
+        merged = {key: value for key, value in merged.items() if key not in MMSEG_KEYS + OUTER_KEYS}
+        merged |= {key: mmseg_config[key] for key in MMSEG_KEYS + OUTER_KEYS if key in mmseg_config}
+    elif segmentation and isinstance(merged.get("model"), dict):
+        _upgrade(merged)
     if isinstance(options.get("method"), str):
         options["method.name"] = options.pop("method")
     if "data.input" in options:
@@ -101,12 +112,34 @@ def resolve(config: Mapping[str, Any], options: Mapping[str, Any]) -> RunSetting
         raise UserError("No model was given. Pass a config, or --model.")
     values = {key: merged[key] for key in RUN_KEYS if key in merged}
     if segmentation and isinstance(merged["model"], dict):
+        settle(merged)
         values["model"] = {key: merged[key] for key in MMSEG_KEYS if key in merged}
+        if ignored_id(merged) not in (None, IGNORE):
+            values["model"]["test_evaluator"] = {"ignore_index": ignored_id(merged)}
+        values["imports"] = {name: folder for name in custom_modules(merged) if (folder := import_folder(name))}
+        _default_to_test_set(values)
     return build_settings(RunSettings, values, "run")
 
 
+def _upgrade(config: dict[str, Any]) -> None:
+    """Before the options, which speak of the 1.x form, and of our `data`."""
+    if not config["model"].get("data_preprocessor") and not config.get("data_preprocessor"):
+        upgrade(config)
+
+
+def _default_to_test_set(values: dict[str, Any]) -> None:
+    """An mmseg config that is run with no other frames is tested as mmseg would test it."""
+    data, model = values.setdefault("data", {}), values["model"]
+    dataset = (model.get("test_dataloader") or {}).get("dataset") or {}
+    named = any(data.get(key) is not None for key in ("input", "dataset", "sequence", "parts", "labels"))
+    if not named and {"data_root", "data_prefix", "datasets", "dataset"} & set(dataset):
+        data["dataset"] = dataset.get("datasets") or [dataset]
+        if pipeline := next((each["pipeline"] for each in datasets(model, "test") if each.get("pipeline")), None):
+            model["test_pipeline"] = pipeline
+
+
 def _names_module(model: str) -> bool:
-    return model.startswith("hf:") or model.rpartition(":")[0].endswith(".py")
+    return model.startswith(hugging_face.PREFIX) or names_function(model)
 
 
 def _chosen_method(config: Mapping[str, Any], name: str | None) -> dict[str, Any]:
@@ -132,7 +165,7 @@ def _merge(config: dict[str, Any], options: Mapping[str, Any]) -> dict[str, Any]
 def _check_key(config: Mapping[str, Any], key: str) -> None:
     """Methods and streams check their own keys. A model may take keys that its config leaves out."""
     first, *rest = key.split(".")
-    known = {*RUN_KEYS, *(name for name in MMSEG_KEYS if name in config), "test_pipeline"}
+    known = {*RUN_KEYS, *(name for name in MMSEG_KEYS + OUTER_KEYS if name in config), "test_pipeline"}
     if first not in known:
         raise unknown_name("--cfg-options key", first, known)
     node = config.get(first) if first in MMSEG_KEYS else None

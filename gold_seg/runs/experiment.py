@@ -30,6 +30,11 @@ from gold_seg.streams.base import Sample, Stream
 from gold_seg.streams.combined import Chain, Rounds
 from gold_seg.streams.drives import opening as drive
 from gold_seg.streams.image_sets import opening as image_sets
+from gold_seg.streams.image_sets.user_images import class_order
+from gold_seg.streams.labels.rules import LabelRules
+
+#: The keys of `data` that hold names of folders.
+NAMES = ("classes", "order", "labels", "source", "root")
 
 
 @dataclass
@@ -66,7 +71,9 @@ class Experiment:
             self.source.prototypes = load_prototypes(
                 Path(settings.prototypes), self.predictor.description["weights_sha256"]
             )
-        self.source_set = image_sets.open_source(self.data) if settings.task == "classification" else None
+        self.source_set = None
+        if settings.task == "classification":
+            self.source_set = image_sets.open_source(self._with_classes(self.data, self.data.source))
         if self.source_set is not None:
             self.source.images = SourceImages(len(self.source_set), self._load_source)
 
@@ -124,8 +131,16 @@ class Experiment:
         if custom.is_custom(data):
             return custom.CustomStream(data, self.settings.task == "segmentation")
         if self.settings.task == "classification":
-            return image_sets.open_images(data, self.settings.seed)
-        return drive.open_drive(data, self.predictor.classes, self.predictor.palette or [])
+            return image_sets.open_images(self._with_classes(data, data.input), self.settings.seed)
+        predictor = self.predictor
+        rules = LabelRules(**predictor.label_options)
+        return drive.open_drive(data, predictor.classes, predictor.palette or [], rules, predictor.reads_files)
+
+    def _with_classes(self, data: Any, location: str | None) -> Any:
+        """Folders of classes are held against the model's classes, unless `data.classes` has settled them."""
+        if data.classes or location is None:
+            return data
+        return dataclasses.replace(data, classes=class_order(location, self.predictor.classes))
 
     def _load_source(self, indices: Sequence[int]) -> Batch:
         assert self.source_set is not None
@@ -134,7 +149,15 @@ class Experiment:
         return images, torch.tensor([sample.label for sample in samples], device=images.device)
 
 
+def _as_text(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_as_text(item) for item in value]
+    return str(value) if isinstance(value, int | float) else value
+
+
 def _split(data: dict[str, Any], kind: type) -> tuple[Extent, Any]:
+    # --cfg-options reads a name such as 7 as a number.
+    data = data | {key: _as_text(data[key]) for key in NAMES if data.get(key) is not None}
     general = [each.name for each in dataclasses.fields(Extent)]
     extent = build_settings(Extent, {key: data[key] for key in general if key in data}, "data")
     return extent, build_settings(kind, {key: data[key] for key in data if key not in general}, "data", general)

@@ -34,6 +34,7 @@ def export_recipe(experiment: Experiment, method: Method, frame_size: tuple[int,
     loading = {
         "task": settings.task,
         "model": model,
+        "imports": settings.imports,
         "checkpoint": settings.checkpoint and str(Path(settings.checkpoint).resolve()),
         "data": {"root": str(Path(settings.data.get("root") or "data").resolve())},
     }

@@ -1,11 +1,13 @@
 """From a run's settings to its model."""
 
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 import torch
 
-from gold_seg.models import hugging_face
+from gold_seg.models import hugging_face, subnormals
+from gold_seg.models.files.model_files import import_modules
 from gold_seg.runs.config import RunSettings
 from gold_seg.runs.predictors import ClassificationPredictor, Predictor
 from gold_seg.runs.segmentation_predictors import HuggingFacePredictor, MmsegPredictor, ModulePredictor
@@ -18,9 +20,17 @@ def load_predictor(settings: RunSettings, example: Callable[[], np.ndarray] | No
     """
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
-        if settings.task == "classification":
-            return ClassificationPredictor(settings)
-        if isinstance(settings.model, dict):
-            return MmsegPredictor(settings)
-        kind = HuggingFacePredictor if settings.model.startswith(hugging_face.PREFIX) else ModulePredictor
-        return kind(settings, example)
+        predictor = _load(settings, example)
+    subnormals.flush(predictor.network.model)
+    return predictor
+
+
+def _load(settings: RunSettings, example: Callable[[], np.ndarray] | None) -> Predictor:
+    if settings.task == "classification":
+        return ClassificationPredictor(settings)
+    if isinstance(settings.model, dict):
+        for module, folder in settings.imports.items():
+            import_modules([module], [Path(folder)], "The model's config")
+        return MmsegPredictor(settings)
+    kind = HuggingFacePredictor if settings.model.startswith(hugging_face.PREFIX) else ModulePredictor
+    return kind(settings, example)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from gold_seg.errors import UserError
-from gold_seg.streams.base import IGNORE, Sample
+from gold_seg.streams.base import IGNORE, NO_CLASS, Sample
 
 
 class Metric(ABC):
@@ -70,11 +70,12 @@ class MeanIoU(Metric):
         label, classes = np.asarray(sample.label), len(self.classes)
         known = label != IGNORE
         truth, predicted = label[known], prediction[known]
-        if truth.size and truth.max() >= classes:
-            raise UserError(f"The label of {sample.name} has id {truth.max()}, and the model has {classes} classes.")
         hits, wanted, given = (
             np.bincount(ids, minlength=classes) for ids in (truth[truth == predicted], truth, predicted)
         )
+        if strangers := [number for number in np.flatnonzero(wanted) if number >= classes and number != NO_CLASS]:
+            raise UserError(f"The label of {sample.name} has id {strangers[-1]}, and the model has {classes} classes.")
+        wanted = wanted[:classes]
         return np.stack([hits, wanted + given - hits])
 
     def score(self, tables: list[np.ndarray]) -> float | None:
@@ -84,7 +85,16 @@ class MeanIoU(Metric):
     def summary(self) -> dict[str, Any]:
         domains = self.scores_by(1)
         by_class = dict(zip(self.classes, self._by_class(list(self.counts.values())), strict=True))
-        return {"miou": self.running(), "iou": by_class} | ({"mious": domains} if len(domains) > 1 else {})
+        summary = {"miou": self.running(), "iou": by_class} | ({"mious": domains} if len(domains) > 1 else {})
+        return summary | (self._by_part() if len(self.counts) > 1 else {})
+
+    def _by_part(self) -> dict[str, Any]:
+        """As the ACDC papers score: each round of each condition on its own, and then the mean of those."""
+        rounds: dict[int, dict[str, float | None]] = {}
+        for (number, domain), table in self.counts.items():
+            rounds.setdefault(number, {})[domain or "all"] = self.score([table])
+        scores = [score for parts in rounds.values() for score in parts.values() if score is not None]
+        return {"mious_by_round": list(rounds.values()), "mean_of_parts": float(np.mean(scores)) if scores else None}
 
     @staticmethod
     def _by_class(tables: list[np.ndarray]) -> list[float | None]:

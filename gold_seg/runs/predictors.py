@@ -38,6 +38,10 @@ class Predictor(ABC):
     #: The model's entry in results.json, with `weights_sha256`, a hash of the source weights.
     description: dict[str, Any]
     method: Method | None = None
+    #: What the model's config says about its labels, as the keywords of `LabelRules`.
+    label_options: dict[str, Any] = {}
+    #: Whether the model reads image files itself, and so may take more than 8-bit colour.
+    reads_files = False
 
     def use(self, method: Method) -> None:
         self.method = method
@@ -75,7 +79,9 @@ class ClassificationPredictor(Predictor):
             device=resolve_device(settings.device),
             trust_checkpoint=settings.trust_checkpoint,
         )
-        self.classes = [str(index) for index in range(self.network.classifier.classes)]
+        count, names = self.network.classifier.classes, getattr(self.network.model, "classes", None)
+        named = isinstance(names, list | tuple) and len(names) == count
+        self.classes = [str(name) for name in (names if named and names else range(count))]
         self.description = self.classifier.describe()
 
     def predict(self, frames: Sequence[Frame]) -> tuple[Tensor, Tensor]:

@@ -17,6 +17,7 @@ from gold_seg.methods.base import Method
 from gold_seg.models import hugging_face
 from gold_seg.models.devices import resolve_device
 from gold_seg.models.files.checkpoints import load_weights, read_checkpoint, weights_digest
+from gold_seg.models.files.mmseg_configs import label_options, step_name
 from gold_seg.models.files.model_files import build_from_file
 from gold_seg.models.loading import load_model
 from gold_seg.models.segmentation.base import SegmentationNetwork, as_logits, probe_image, probing
@@ -74,15 +75,16 @@ class MmsegPredictor(SegmentationPredictor):
             "preprocessing": self.model.cfg.to_dict()["model"].get("data_preprocessor"),
         }
         self._loader, *steps = self.model.cfg.test_pipeline
-        self._from_file, self._pipeline = Compose([self._loader]), Compose(steps)
+        self.label_options = label_options(settings.model)
+        self.reads_files = not (reads_colour(self._loader) and set(self._loader) <= {"type", "to_float32"})
+        from_file = {"type": "LoadImageFromFile"} if step_name(self._loader) == "LoadImageFromNDArray" else {}
+        self._from_file, self._pipeline = Compose([{**self._loader, **from_file}]), Compose(steps)
         self._from_array = Compose([{"type": "LoadImageFromNDArray", "to_float32": self._loader.get("to_float32")}])
         self._prefer_channels_last()
 
     def frames_of(self, samples: Sequence[Sample]) -> list[Frame]:
         """A pipeline that asks for more than a stream's 8-bit colour reads the file itself."""
-        if reads_colour(self._loader) and set(self._loader) <= {"type", "to_float32", "backend_args"}:
-            return super().frames_of(samples)
-        return [self._read(sample) for sample in samples]
+        return [self._read(sample) for sample in samples] if self.reads_files else super().frames_of(samples)
 
     def predict(self, frames: Sequence[Frame]) -> tuple[Tensor, Tensor]:
         with torch.no_grad():

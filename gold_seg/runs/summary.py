@@ -33,9 +33,26 @@ def print_summary(results: dict[str, Any], folder: Path) -> None:
     skipped = f" ({results['skipped_frames']} more were unreadable)" if results["skipped_frames"] else ""
     console.print(f"\n{results['frames']} frames{skipped}, data: {results['data']['kind']}")
     console.print(table)
+    if "mious_by_round" in results and "mious" in results:
+        console.print(_rounds_by_condition(columns))
     overlays = results["settings"]["show_dir"] or (folder / "overlays" if (folder / "overlays").is_dir() else None)
     lines = [f"Results: {folder / 'results.json'}", *([f"Overlays: {overlays}"] if overlays else [])]
     console.print("\n".join([*lines, f"For a report: gold-seg report {folder}"]), soft_wrap=True)
+
+
+def _rounds_by_condition(runs: dict[str, Any]) -> Table:
+    conditions = list(next(iter(runs.values()))["mious"])
+    table = Table("mIoU %", "round", box=box.SIMPLE_HEAD)
+    for heading in (*conditions, "mean"):
+        table.add_column(heading, justify="right")
+    for name, run in runs.items():
+        for number, parts in enumerate(run["mious_by_round"], 1):
+            scores = [parts.get(condition) for condition in conditions]
+            known = [score for score in scores if score is not None]
+            mean = sum(known) / len(known) if known else None
+            table.add_row(name if number == 1 else "", str(number), *map(_figure, (*scores, mean)))
+        table.add_row("", "all", *[""] * len(conditions), _figure(run["mean_of_parts"]), style="bold", end_section=True)
+    return table
 
 
 def _figure(value: float | None) -> str:

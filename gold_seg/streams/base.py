@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 IGNORE = 255
+#: A label that is scored and is none of the model's classes, so that any prediction there is wrong.
+NO_CLASS = 254
 
 
 @dataclass(frozen=True)

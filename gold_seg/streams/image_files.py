@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,6 +18,7 @@ MAX_SIDE = 16384
 MAX_PIXELS = 8192 * 8192
 _FORMATS = ("PNG", "JPEG", "BMP", "TIFF", "WEBP", "PPM")
 _LIMIT = f"the limit of {MAX_PIXELS:,} pixels (8192×8192) and {MAX_SIDE} a side"
+_DECIMAL = re.compile(r"(?<!\d)(?<!\d\.)(\d+)\.(\d+)(?!\.?\d)")
 _CLUTTER = ("__MACOSX", "@eaDir")
 
 
@@ -36,9 +38,27 @@ def list_images(folder: str | os.PathLike[str]) -> list[Path]:
         subfolders[:] = [
             name
             for name in sorted(subfolders)
-            if name[0] != "." and name not in _CLUTTER and os.path.realpath(Path(parent, name)) not in visited
+            if not is_clutter(name) and os.path.realpath(Path(parent, name)) not in visited
         ]
-    return natsorted(sorted(found), alg=ns.PATH | ns.IGNORECASE)
+    return _in_order(sorted(found), Path(folder))
+
+
+def is_clutter(folder_name: str) -> bool:
+    return folder_name.startswith(".") or folder_name in _CLUTTER
+
+
+def _in_order(paths: list[Path], folder: Path) -> list[Path]:
+    """Times such as 12.05, 12.1 and 12.15 go by their value, and counters such as 3.9 and 3.10 by their digits."""
+    fractions = {digits for path in paths for _, digits in _DECIMAL.findall(str(path.relative_to(folder)))}
+    longer = [digits for digits in fractions if len(digits) > 1]
+    # A number is printed with no zero at its end, and a counter with none at its start.
+    counts = any(digits.endswith("0") for digits in longer) and not any(digits.startswith("0") for digits in longer)
+    width = 0 if counts else max(map(len, fractions), default=0)
+
+    def padded(path: Path) -> str:
+        return _DECIMAL.sub(lambda number: f"{number[1]}.{number[2].ljust(width, '0')}", str(path))
+
+    return natsorted(paths, key=padded, alg=ns.PATH | ns.IGNORECASE)
 
 
 def is_image_name(name: str) -> bool:
@@ -55,6 +75,16 @@ def read_image(path: str | os.PathLike[str]) -> np.ndarray:
             grey = (np.asarray(image).clip(0, 65535) >> 8).astype(np.uint8)
             return np.stack([grey] * 3, axis=-1)
         return np.array(image.convert("RGB"))
+
+
+def read_preview(path: str | os.PathLike[str]) -> np.ndarray:
+    """As `read_image`, for the pictures of a model that reads the file itself. Deep grey is stretched to be seen."""
+    with open_image(path) as image:
+        if image.mode != "F" and not image.mode.startswith("I"):
+            return read_image(path)
+        values = np.nan_to_num(np.asarray(image, np.float64), posinf=0, neginf=0)
+    grey = (255 * (values - values.min()) / (np.ptp(values) or 1)).astype(np.uint8)
+    return np.stack([grey] * 3, axis=-1)
 
 
 def stored_size(path: str | os.PathLike[str]) -> tuple[int, int]:

@@ -95,7 +95,6 @@ def test_pretrained_backbones_are_never_fetched(monkeypatch):
     [
         ({"model": None}, "has no `model"),
         ({"model.backbone.type": "ResNut"}, "cannot build.*ResNut"),
-        ({"model.data_preprocessor": None, "img_norm_cfg": {}}, r"mmseg 0\.x"),
     ],
 )
 def test_a_config_without_a_usable_model_is_named(tmp_path, change, message):

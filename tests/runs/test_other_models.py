@@ -77,6 +77,25 @@ def test_a_transformers_folder_predicts_as_its_own_processor_does(tmp_path, fram
     assert run(tmp_path, f"hf:{tmp_path}/saved", "gold")[1]["events"] == []
 
 
+@pytest.mark.slow
+def test_a_transformers_classifier_gets_its_processors_pixels_and_its_class_names(tmp_path, frames):
+    from gold_seg.models.classification.by_name import load_classifier
+    from tests.hf_models import vit
+
+    torch.manual_seed(0)
+    model, processor = vit()
+    for part in (model.eval(), processor):
+        part.save_pretrained(tmp_path / "saved")
+    images = processor(images=list(frames), return_tensors="pt")["pixel_values"]
+    torch.testing.assert_close(load_classifier(f"hf:{tmp_path}/saved").prepare(frames), images)
+    for index, predicted in enumerate(model(images).logits.argmax(1).tolist()):
+        (folder := tmp_path / "photos" / model.config.id2label[predicted]).mkdir(parents=True, exist_ok=True)
+        (tmp_path / f"images/{index}.png").rename(folder / f"{index}.png")
+    flags = ["--model", f"hf:{tmp_path}/saved", "--input", tmp_path / "photos", "--work-dir", tmp_path / "run"]
+    assert main(["cls", *map(str, flags)]) == 0
+    assert json.loads((tmp_path / "run/results.json").read_text())["source"]["error"] == 0
+
+
 def test_inputs_come_as_the_network_takes_them(tmp_path, frames):
     options = {"model": str(STREET_CONFIG), "checkpoint": str(STREET_WEIGHTS), "data.input": str(tmp_path / "images")}
     options |= {"model.test_cfg": dict(mode="slide", crop_size=(40, 32), stride=(40, 32))}

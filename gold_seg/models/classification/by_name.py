@@ -1,4 +1,4 @@
-"""Image classifiers by name: FILE.py:FUNCTION, timm:NAME, robustbench:NAME or built-in."""
+"""Image classifiers by name: FILE.py:FUNCTION, timm:NAME, hf:NAME, robustbench:NAME or built-in."""
 
 from pathlib import Path
 
@@ -6,10 +6,10 @@ import torch
 from torch import nn
 
 from gold_seg.errors import UserError, unknown_name
-from gold_seg.models import builtin_classifier
+from gold_seg.models import builtin_classifier, hugging_face
 from gold_seg.models.classification import robustbench
 from gold_seg.models.classification.image_classifier import ImageClassifier
-from gold_seg.models.classification.preprocessing import Preprocessing
+from gold_seg.models.classification.preprocessing import Preprocessing, ProcessorPreprocessing
 from gold_seg.models.files.checkpoints import load_weights, read_checkpoint
 from gold_seg.models.files.model_files import build_from_file, names_function
 
@@ -31,6 +31,10 @@ def load_classifier(
         model = builtin_classifier.build()
     elif kind == "timm":
         model, preprocessing = _from_timm(name, pretrained=checkpoint is None)
+    elif kind == "hf":
+        model, processor = hugging_face.load_pretrained(spec, "classification", checkpoint is None)
+        model.classes = hugging_face.class_names(model)  # type: ignore[assignment]
+        preprocessing = ProcessorPreprocessing(processor, *hugging_face.normalisation(processor))
     elif kind == "robustbench":
         if name not in robustbench.MODELS:
             raise unknown_name("RobustBench model", name, robustbench.MODELS)
@@ -40,7 +44,9 @@ def load_classifier(
     elif names_function(spec):
         model = build_from_file(spec)
     else:
-        raise UserError(f"The model '{spec}' must be FILE.py:FUNCTION, timm:NAME, robustbench:NAME or built-in.")
+        raise UserError(
+            f"The model '{spec}' must be FILE.py:FUNCTION, timm:NAME, hf:NAME, robustbench:NAME or built-in."
+        )
     if checkpoint is not None:
         weights = read_checkpoint(checkpoint, trust=trust_checkpoint).state_dict
         if kind == "robustbench":

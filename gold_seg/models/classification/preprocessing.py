@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from PIL import Image
@@ -39,3 +40,21 @@ class Preprocessing:
             mean=self.mean,
             normalize=False,
         )
+
+
+class ProcessorPreprocessing(Preprocessing):
+    """An image processor of the transformers library resizes and crops."""
+
+    def __init__(self, processor: Any, mean: tuple[float, ...], std: tuple[float, ...]) -> None:
+        self.processor = processor
+        sizes = {tuple(self._resize(Image.new("RGB", size)).shape[1:]) for size in ((64, 48), (48, 64))}
+        height, width = min(sizes)
+        super().__init__(mean, std, (height, width) if len(sizes) == 1 else None, crop_mode=type(processor).__name__)
+
+    def fit(self, image: np.ndarray) -> np.ndarray:
+        return self._resize(Image.fromarray(image)).permute(1, 2, 0).numpy()
+
+    @property
+    def _resize(self) -> Callable[[Image.Image], Tensor]:
+        options = {"do_rescale": False, "do_normalize": False, "return_tensors": "pt"}
+        return lambda image: self.processor(images=image, **options)["pixel_values"][0].float().round().byte()

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from gold_seg.errors import UserError
+from gold_seg.models import subnormals
 from gold_seg.models.files.restricted_pickle import load_restricted, plain
 
 _WEIGHT_KEYS = ("state_dict", "model", "model_state_dict", "model_state", "net", "weights")
@@ -82,9 +83,9 @@ def load_weights(model: nn.Module, state_dict: Mapping[str, Tensor], path: str |
 
 
 def weights_digest(model: nn.Module) -> str:
-    """A SHA-256 of the weights that predictions depend on. It is the same on every device."""
+    """A SHA-256 of the weights that predictions depend on. It is the same on every device, flushed or not."""
     digest = hashlib.sha256()
-    for name, tensor in sorted(model.state_dict().items()):
+    for name, tensor in sorted(subnormals.unflushed(model).items()):
         if _matters(name):
             digest.update(f"{name}{list(tensor.shape)}".encode())
             digest.update(tensor.detach().to("cpu", torch.float32).contiguous().numpy().tobytes())

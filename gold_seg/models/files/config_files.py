@@ -4,9 +4,11 @@ import ast
 import codecs
 import contextlib
 import io
+import logging
 import os
 import tokenize
 import traceback
+from collections.abc import Mapping
 from pathlib import Path
 from typing import IO, Any
 from unittest import mock
@@ -16,6 +18,7 @@ from mmengine.config import config as mmengine_config
 from mmengine.config.utils import MODULE2PACKAGE
 
 from gold_seg.errors import UserError
+from gold_seg.models.files.model_files import import_modules, importing_from
 
 SUFFIXES = (".py", ".json", ".yaml", ".yml")
 MAX_BYTES = 16 * 2**20
@@ -28,14 +31,25 @@ def read_config_file(path: str | os.PathLike[str]) -> Config:
         raise UserError(f"The config {path} does not exist.")
     if path.is_dir() or path.suffix not in SUFFIXES:
         raise UserError(f"{path} is not a config: a config is a file whose name ends in {', '.join(SUFFIXES)}.")
+    folders = [path.resolve().parent, Path.cwd()]
+    opened: list[Path] = []
+
+    def open_and_note(file: str, *arguments: Any, **options: Any) -> IO[Any]:
+        opened.append(Path(file).resolve())
+        return _open_decoded(file, *arguments, **options)
+
     try:
         # mmengine opens each file of the chain as strict UTF-8 and has no option for it. It also looks for
         # "mmseg::" bases by upstream's distribution name, whereas the import name finds the fork too.
         with (
-            mock.patch.object(mmengine_config, "open", _open_decoded, create=True),
+            mock.patch.object(mmengine_config, "open", open_and_note, create=True),
             mock.patch.dict(MODULE2PACKAGE, mmseg="mmseg"),
+            importing_from(*folders),
         ):
-            return Config.fromfile(str(path))
+            config = Config.fromfile(str(path), import_custom_modules=False)
+        # mmengine also opens temporary copies, which are gone by now.
+        _import_custom(config, [*folders, *(file.parent for file in opened if file.exists())], path)
+        return config
     except UserError:
         raise
     except RecursionError:
@@ -46,6 +60,21 @@ def read_config_file(path: str | os.PathLike[str]) -> Config:
         lines = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.name == "<module>"]
         place = f" (line {lines[0].lineno} of {lines[0].filename})" if lines else ""
         raise UserError(f"The config {path} cannot be read{place}: {type(error).__name__}: {error}") from error
+
+
+def custom_modules(config: Mapping[str, Any]) -> list[str]:
+    names = (config.get("custom_imports") or {}).get("imports") or []
+    return [names] if isinstance(names, str) else list(names)
+
+
+def _import_custom(config: Any, folders: list[Path], path: Path) -> None:
+    for name in custom_modules(config):
+        try:
+            import_modules([name], folders, f"The config {path}")
+        except UserError as error:
+            if not config.custom_imports.get("allow_failed_imports"):
+                raise
+            logging.getLogger(__name__).warning("%s", error)
 
 
 def _open_decoded(file: str, mode: str = "r", **options: Any) -> IO[Any]:

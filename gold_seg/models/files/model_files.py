@@ -1,8 +1,9 @@
-"""A model that a user's own Python file builds: FILE.py:FUNCTION."""
+"""A user's own Python files: FILE.py:FUNCTION, and the modules that a config imports."""
 
+import importlib
 import runpy
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -31,6 +32,27 @@ def build_from_file(spec: str) -> nn.Module:
     if not isinstance(model, nn.Module):
         raise UserError(f"{spec} must return a torch.nn.Module, not {type(model).__name__}.")
     return model
+
+
+def import_modules(names: Sequence[str], folders: Sequence[Path], wanted_by: str) -> None:
+    """They are looked for in `folders` first."""
+    for name in names:
+        try:
+            with importing_from(*folders):
+                importlib.invalidate_caches()
+                importlib.import_module(name)
+        except Exception as error:
+            absent = isinstance(error, ModuleNotFoundError) and f"{name}.".startswith(f"{error.name}.")
+            places = ", ".join(dict.fromkeys(map(str, folders)))
+            cause = f"it is neither installed nor in {places}" if absent else cause_of(error)
+            raise UserError(f"{wanted_by} needs the module '{name}', which cannot be imported: {cause}.") from error
+
+
+def import_folder(name: str) -> str | None:
+    """Where a module that has been imported was found."""
+    top = sys.modules.get(name.partition(".")[0])
+    place = next(iter(getattr(top, "__path__", ())), getattr(top, "__file__", None))
+    return str(Path(place).resolve().parent) if place and name in sys.modules else None
 
 
 @contextmanager

@@ -1,22 +1,17 @@
 """How an mmseg model's pipeline and preprocessor have scaled and ordered a frame's channels."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 
 from gold_seg.core.pixels import GuessedPixels, Pixels
+from gold_seg.models.files.mmseg_configs import Step, step_name
 from gold_seg.models.segmentation.base import input_channels
 
-Step = Mapping[str, Any]
 _DEEP_PEAKS = (1023, 4095, 16383, 65535)
 #: Steps that move pixels or pack them, and leave their range alone.
 _KEEP_RANGE = ("Load", "Resize", "Pad", "Pack", "Crop", "Flip", "Normalize", "CLAHE", "Gamma", "Gray")
-
-
-def step_name(step: Step) -> str:
-    """A config may give the class itself, or its name with a scope."""
-    return str(getattr(step["type"], "__name__", step["type"])).rpartition(".")[2]
 
 
 def reads_colour(loader: Step) -> bool:

@@ -45,7 +45,7 @@ class Call:
 
     @classmethod
     def of(cls, forward: Callable[..., Any], arguments: Sequence[Any], keywords: dict[str, Any]) -> "Call":
-        return cls(forward, {**dict(enumerate(arguments)), **keywords})
+        return cls(forward, dict([*enumerate(arguments), *keywords.items()]))
 
     def __call__(self, images: Tensor) -> Any:
         """The same call on other images. Masks and labels are left out if they no longer fit."""

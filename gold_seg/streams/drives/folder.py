@@ -2,23 +2,37 @@
 
 from collections import Counter
 from collections.abc import Generator, Sequence
+from itertools import filterfalse
 from pathlib import Path
 from typing import Any
 
 from gold_seg.errors import UserError
 from gold_seg.streams.base import Sample, Stream, Unreadable
 from gold_seg.streams.fingerprints import fingerprint_files
-from gold_seg.streams.image_files import SUFFIXES, UnreadableImageError, list_images, read_image, stored_size
-from gold_seg.streams.labels.matching import match_labels
+from gold_seg.streams.image_files import (
+    SUFFIXES,
+    UnreadableImageError,
+    list_images,
+    read_image,
+    read_preview,
+    stored_size,
+)
+from gold_seg.streams.labels.matching import labels_among, match_labels
 from gold_seg.streams.labels.reader import LabelFormat, LabelReader
 
 _LABEL_FOLDERS = {"labels", "label", "segmentation", "annotations", "ann_dir", "masks", "gt", "gtfine"}
 
 
 class FileStream(Stream):
-    """The files `frames` in the given order. `labels`, if any, has the label of each."""
+    """The files `frames` in the given order. `labels`, if any, has the label of each.
 
-    def __init__(self, frames: Sequence[Path], labels: LabelReader | None, description: dict[str, Any]) -> None:
+    With `previews` the model reads the files itself, and the images are only for pictures.
+    """
+
+    def __init__(
+        self, frames: Sequence[Path], labels: LabelReader | None, description: dict[str, Any], previews: bool = False
+    ) -> None:
+        self._read_image = read_preview if previews else read_image
         self.frames = frames
         self.length = len(frames)
         self.labelled = labels is not None
@@ -32,7 +46,7 @@ class FileStream(Stream):
         for position in range(start, len(self.frames)):
             name, frame = self._names[position], self.frames[position]
             try:
-                image = read_image(frame)
+                image = self._read_image(frame)
                 label = self._labels.read(position, frame, image) if self._labels else None
             except UnreadableImageError as error:
                 yield Unreadable(name, str(error))
@@ -64,23 +78,40 @@ class FileStream(Stream):
 
 
 def open_folder(
-    source: Path, label_folder: Path | None, palette: Sequence[Sequence[int]], label_format: LabelFormat = "auto"
+    source: Path,
+    label_folder: Path | None,
+    palette: Sequence[Sequence[int]],
+    label_format: LabelFormat = "auto",
+    previews: bool = False,
 ) -> FileStream:
-    """The images in the folder `source`, or that one image."""
-    if label_folder is not None and label_folder.resolve() == source.resolve():
-        raise UserError(f"--input and --labels are both {source}. Frames and labels need a folder each.")
-    folder, frames = (source, list_frames(source, label_folder)) if source.is_dir() else (source.parent, [source])
+    """The images in the folder `source`, or that one image. Labels may lie beside their frames."""
+    folder, images = (source, list_frames(source, label_folder)) if source.is_dir() else (source.parent, [source])
+    shared = label_folder is not None and label_folder.resolve() == folder.resolve()
+    beside = labels_among(list_images(folder) if shared else images)
+    frames = list(filterfalse(set(beside).__contains__, images)) or images
     description = {"kind": "folder", "input": str(source)}
     if label_folder is None:
-        return FileStream(frames, None, description)
-    labels = LabelReader(match_labels(frames, folder, label_folder), palette, label_format)
-    return FileStream(frames, labels, description | {"labels": str(label_folder)})
+        stream = FileStream(frames, None, description, previews)
+        if beside:
+            stream.notice = (
+                f"{len(beside)} images such as {beside[0].name} are taken for labels, and are not played. To score "
+                f"with them, add --labels {folder}."
+            )
+        return stream
+    if shared and not beside:
+        raise UserError(
+            f"--input and --labels are both {source}, and no image there is named as another's label, such as "
+            f"{frames[0].stem}_mask.png. Name them so, or give frames and labels a folder each."
+        )
+    paths = match_labels(frames, folder, folder, beside) if shared else match_labels(frames, folder, label_folder)
+    labels = LabelReader(paths, palette, label_format)
+    return FileStream(frames, labels, description | {"labels": str(label_folder)}, previews)
 
 
 def list_frames(folder: Path, label_folder: Path | None = None) -> list[Path]:
     """The images in `folder`, except those of a `label_folder` inside it."""
     frames = list_images(folder)
-    if label_folder is not None and label_folder.resolve().is_relative_to(folder.resolve()):
+    if label_folder is not None and folder.resolve() in label_folder.resolve().parents:
         inside = folder / label_folder.resolve().relative_to(folder.resolve())
         frames = [frame for frame in frames if not frame.is_relative_to(inside)]
     if not frames:

@@ -7,13 +7,15 @@ from typing import Any
 
 from gold_seg.errors import UserError
 from gold_seg.mmseg_import import import_mmseg
-from gold_seg.streams.base import IGNORE, Sample, Stream, Unreadable
+from gold_seg.streams.base import Sample, Stream, Unreadable
 from gold_seg.streams.drives.folder import FileStream, unique_names
+from gold_seg.streams.drives.list_files import list_file_of, tidied
 from gold_seg.streams.fingerprints import fingerprint_files
 from gold_seg.streams.labels.reader import LabelFormat, LabelReader
+from gold_seg.streams.labels.rules import FormatName, LabelRules
 
 #: By the tag numbering that a data set states. mmseg's own state none, and hold ids.
-_FORMATS: dict[str | None, LabelFormat] = {None: "ids", "old": "carla-old", "new": "carla-new"}
+_FORMATS: dict[str | None, FormatName] = {None: "ids", "old": "carla-old", "new": "carla-new"}
 
 
 class DatasetStream(Stream):
@@ -25,7 +27,9 @@ class DatasetStream(Stream):
         root: str | None,
         palette: Sequence[Sequence[int]],
         label_format: LabelFormat = "auto",
+        previews: bool = False,
     ) -> None:
+        rules = label_format if isinstance(label_format, LabelRules) else LabelRules(label_format)
         import_mmseg()
         self._parts: dict[str, FileStream] = {}
         for number, config in enumerate(configs, start=1):
@@ -33,7 +37,7 @@ class DatasetStream(Stream):
             domain = str(options.pop("domain", f"domain {number}" if len(configs) > 1 else ""))
             if domain in self._parts:
                 raise UserError(f"data.dataset has the domain '{domain}' twice. To repeat domains, set data.rounds.")
-            self._parts[domain] = _open_dataset(options, domain, palette, label_format)
+            self._parts[domain] = _open_dataset(options, domain, palette, rules, previews)
         parts = self._parts.values()
         self._names = unique_names([frame for part in parts for frame in part.frames])
         self.length = len(self._names)
@@ -59,7 +63,7 @@ class DatasetStream(Stream):
 
 
 def _open_dataset(
-    options: dict[str, Any], domain: str, palette: Sequence[Sequence[int]], label_format: LabelFormat
+    options: dict[str, Any], domain: str, palette: Sequence[Sequence[int]], rules: LabelRules, previews: bool
 ) -> FileStream:
     from mmseg.registry import DATASETS
 
@@ -68,8 +72,9 @@ def _open_dataset(
     if root and not Path(root).is_dir():
         raise UserError(f"{title} needs the folder {root}, which does not exist. Put it there, or give --data-root.")
     try:
-        dataset = DATASETS.build(options)
-        entries = [dataset.get_data_info(index) for index in range(len(dataset))]
+        with tidied(options) as readable:
+            dataset = DATASETS.build(readable)
+            entries = [dataset.get_data_info(index) for index in range(len(dataset))]
     except UserError:
         raise
     except Exception as error:
@@ -79,22 +84,21 @@ def _open_dataset(
     if not entries:
         raise UserError(f"{title} in {root or options.get('data_prefix')} has no frames.")
     frames = [Path(entry["img_path"]) for entry in entries]
+    listed = f", which {path} lists," if (path := list_file_of(options)) else ""
+    if listed and (absent := next((frame for frame in frames if not frame.is_file()), None)):
+        raise UserError(f"The frame {absent}{listed} does not exist. A line is a frame's name without img_suffix.")
     description = {"domain": domain, "type": type(dataset).__name__, "root": root, "frames": len(frames)}
     if "seg_map_path" not in entries[0] or options.get("data_prefix", {}).get("seg_map_path", True) in (None, ""):
-        return FileStream(frames, None, description)
+        return FileStream(frames, None, description, previews)
     labels = [Path(entry["seg_map_path"]) for entry in entries]
     for frame, label in zip(frames, labels, strict=True):
         if not label.is_file():
-            raise UserError(f"The frame {frame} has no label: {label} does not exist.")
-    if label_format == "auto":
-        label_format = _FORMATS[entries[0].get("numbering")]
-    return FileStream(frames, LabelReader(labels, palette, label_format, _renumbering(entries[0])), description)
-
-
-def _renumbering(entry: Mapping[str, Any]) -> dict[int, int]:
-    """What mmseg's LoadAnnotations does to the stored ids."""
-    shift = 1 if entry.get("reduce_zero_label") else 0
-    subset = entry.get("label_map") or {}
-    return {
-        stored: subset.get(stored - shift, stored - shift) if stored >= shift else IGNORE for stored in range(IGNORE)
-    }
+            raise UserError(f"The frame {frame}{listed} has no label: {label} does not exist.")
+    rules = dataclasses.replace(
+        rules,
+        format=_FORMATS[entries[0].get("numbering")] if rules.format == "auto" else rules.format,
+        reduce_zero_label=bool(entries[0].get("reduce_zero_label")),
+        label_map=entries[0].get("label_map"),
+        void_id=options.get("ignore_index"),
+    )
+    return FileStream(frames, LabelReader(labels, palette, rules), description, previews)

@@ -15,7 +15,7 @@ from gold_seg.streams.drives import carlatta
 from gold_seg.streams.drives.bag import BagStream, is_bag
 from gold_seg.streams.drives.folder import open_folder
 from gold_seg.streams.image_files import is_image_name
-from gold_seg.streams.labels.reader import LabelFormat
+from gold_seg.streams.labels.rules import FormatName, LabelRules
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class DriveSettings:
     input: str | int | None = None
     #: The folder with the labels of a folder, video or bag.
     labels: str | None = None
-    label_format: LabelFormat = "auto"
+    label_format: FormatName = "auto"
     #: CarlaTTA's sequence, and the weather of the simulator and the built-in drive.
     sequence: str | None = None
     #: The folder that holds CarlaTTA, or the `data_root` of every `dataset`.
@@ -37,6 +37,9 @@ class DriveSettings:
     frames: int | None = None
     #: The image topic of a bag that has several.
     topic: str | None = None
+    #: As in mmseg, for labels that hold ids. By default the model's config decides.
+    reduce_zero_label: bool | None = None
+    ignore_index: int | None = None
 
     def __post_init__(self) -> None:
         require_range(self, 1, math.inf, "frames")
@@ -72,10 +75,23 @@ def uses_builtin(settings: DriveSettings) -> bool:
     return not carlatta.find_drives(carlatta.DEFAULT_ROOT, settings.sequence)
 
 
-def open_drive(settings: DriveSettings, classes: Sequence[str], palette: Sequence[Sequence[int]]) -> Stream:
-    """`classes` and `palette` are the model's. Raises `UserError` for whatever is known to be wrong up front."""
+def open_drive(
+    settings: DriveSettings,
+    classes: Sequence[str],
+    palette: Sequence[Sequence[int]],
+    rules: LabelRules | None = None,
+    previews: bool = False,
+) -> Stream:
+    """`classes`, `palette` and `rules` are the model's. With `previews`, it reads image files itself.
+
+    Raises `UserError` for whatever is known to be wrong up front.
+    """
+    given = {
+        key: value for key in ("reduce_zero_label", "ignore_index") if (value := getattr(settings, key)) is not None
+    }
+    rules = replace(rules or LabelRules(), format=settings.label_format, **given)
     if settings.input is not None:
-        return _open_input(settings, palette)
+        return _open_input(settings, palette, rules, previews)
     if settings.labels is not None:
         raise UserError(f"--labels {settings.labels} needs --input: the folder or video that they belong to.")
     if settings.topic is not None:
@@ -83,7 +99,8 @@ def open_drive(settings: DriveSettings, classes: Sequence[str], palette: Sequenc
     if settings.dataset:
         from gold_seg.streams.drives.mmseg_dataset import DatasetStream
 
-        return DatasetStream(settings.dataset, settings.root, palette, settings.label_format)
+        own = {key: given[key] for key in given.keys() & {"reduce_zero_label"}}
+        return DatasetStream([each | own for each in settings.dataset], settings.root, palette, rules, previews)
     if settings.sequence is None:
         raise UserError("There are no frames to run on. Give --input, or a config with data.sequence or data.dataset.")
     if uses_builtin(settings):
@@ -92,7 +109,7 @@ def open_drive(settings: DriveSettings, classes: Sequence[str], palette: Sequenc
     return carlatta.open_carlatta(root, settings.sequence, palette, settings.label_format)
 
 
-def _open_input(settings: DriveSettings, palette: Sequence[Sequence[int]]) -> Stream:
+def _open_input(settings: DriveSettings, palette: Sequence[Sequence[int]], rules: LabelRules, previews: bool) -> Stream:
     name = str(settings.input)
     path = Path(name).expanduser()
     labels = None if settings.labels is None else Path(settings.labels).expanduser()
@@ -100,7 +117,7 @@ def _open_input(settings: DriveSettings, palette: Sequence[Sequence[int]]) -> St
     if labels is not None and (simulator or camera):
         raise UserError(f"--labels goes with a folder or a video, and --input {name} is a live source.")
     if path.exists() and is_bag(path):
-        return BagStream(path, settings.topic, labels, palette, settings.label_format)
+        return BagStream(path, settings.topic, labels, palette, rules)
     if settings.topic is not None and (simulator or camera or path.exists()):
         raise UserError(f"--topic goes with a ROS bag or an MCAP file, and --input {name} is neither.")
     if simulator:
@@ -117,12 +134,12 @@ def _open_input(settings: DriveSettings, palette: Sequence[Sequence[int]]) -> St
             f"The input {name} does not exist. Give a folder, a video, a bag, a camera index or carla://HOST:PORT."
         )
     if path.is_dir() or is_image_name(path.name):
-        return open_folder(path, labels, palette, settings.label_format)
+        return open_folder(path, labels, palette, rules, previews)
     if not path.is_file():
         raise UserError(f"The input {name} is a device or a pipe. For a camera, give its index, such as --input 0.")
     from gold_seg.streams.drives.video import VideoStream
 
-    return VideoStream(path, labels, palette, settings.label_format)
+    return VideoStream(path, labels, palette, rules)
 
 
 def _open_builtin(sequence: str, frames: int | None, classes: Sequence[str]) -> Stream:

@@ -10,7 +10,7 @@ import numpy as np
 
 from gold_seg.errors import UserError
 from gold_seg.streams.base import Sample
-from gold_seg.streams.image_files import check_size, list_images
+from gold_seg.streams.image_files import check_size, is_clutter, list_images
 from gold_seg.streams.image_sets.base import ImageSet, file_sample, shuffled
 
 
@@ -19,6 +19,34 @@ def open_own(location: str, classes: Sequence[str] = ()) -> ImageSet:
     if not path.exists():
         raise UserError(f"{path} does not exist.")
     return _open_folder(path, classes) if path.is_dir() else _open_npz(path)
+
+
+def class_order(location: str, model_classes: Sequence[str]) -> tuple[str, ...]:
+    """The class folders in the order of the model's logits, or nothing where their names are ids already."""
+    folder = Path(location).expanduser()
+    files = [path.relative_to(folder) for path in list_images(folder)] if folder.is_dir() else []
+    if {len(file.parts) for file in files} not in ({2}, {3}):
+        return ()
+    used, names, count = {file.parent.name for file in files}, _class_folders(folder, files), len(model_classes)
+    option = "--cfg-options data.classes="
+    if all(name.isdecimal() for name in used):
+        if max(map(int, used)) >= count:
+            raise UserError(
+                f"{folder} has the class folder {max(used, key=int)}, and the model's classes are 0 to {count - 1}. "
+                f"If the folders count from 1, give them in the order of its logits: {option}1,2,3,…"
+            )
+        return ()
+    if _are_wordnet_ids(used) and count == len(imagenet_ids()):
+        return ()
+    if used <= set(model_classes):
+        return tuple(model_classes)
+    fitting = next((each for each in (names, used) if len(each) == count), None)
+    if fitting is None:
+        raise UserError(
+            f"{folder} has {len(names)} class folders and the model has {count} classes, so their alphabetical order "
+            f"doesn't tell which is which. Name all of them in the order of its logits: {option}NAME,NAME,…"
+        )
+    return tuple(sorted(fitting))
 
 
 def imagenet_ids() -> dict[str, int]:
@@ -39,7 +67,7 @@ def _open_folder(folder: Path, classes: Sequence[str]) -> ImageSet:
             f"{' and '.join(str(file) for file in depths.values())}."
         )
     labelled = 1 not in depths
-    ids = _class_ids(folder, {file.parent.name for file in files}, classes) if labelled else {}
+    ids = _class_ids(folder, files, classes) if labelled else {}
     domains = np.array([file.parent.parent.name for file in files], dtype=object)
     visits = np.arange(len(files))
     if labelled:
@@ -53,16 +81,34 @@ def _open_folder(folder: Path, classes: Sequence[str]) -> ImageSet:
     return ImageSet(load, domains, visits, {"kind": "folder", "path": str(folder)}, labelled)
 
 
-def _class_ids(folder: Path, names: set[str], classes: Sequence[str]) -> dict[str, int]:
+def _class_folders(folder: Path, files: Sequence[Path]) -> set[str]:
+    """Empty ones too: a class with no image keeps its place."""
+    domains = {folder / file.parent.parent for file in files}
+    return {path.name for domain in domains for path in domain.iterdir() if path.is_dir() and not is_clutter(path.name)}
+
+
+def _class_ids(folder: Path, files: Sequence[Path], classes: Sequence[str]) -> dict[str, int]:
+    names = {file.parent.name for file in files}
     if classes:
-        if missing := sorted(names - set(classes)):
+        ids = {_as_option(name): index for index, name in enumerate(classes)}
+        ids |= {name: index for index, name in enumerate(classes)}
+        if missing := sorted(name for name in names if name not in ids and _as_option(name) not in ids):
             raise UserError(f"The class folder '{missing[0]}' in {folder} is not in data.classes.")
-        return {name: index for index, name in enumerate(classes)}
+        return {name: ids[name if name in ids else _as_option(name)] for name in names}
     if all(name.isdecimal() for name in names):
         return {name: int(name) for name in names}
-    if all(re.fullmatch(r"n\d{8}", name) for name in names) and names <= (ids := imagenet_ids()).keys():
-        return ids
-    return {name: index for index, name in enumerate(sorted(names))}
+    if _are_wordnet_ids(names):
+        return imagenet_ids()
+    return {name: index for index, name in enumerate(sorted(_class_folders(folder, files)))}
+
+
+def _as_option(name: str) -> str:
+    """What is left of a name that --cfg-options has read as a number or a truth value."""
+    return str(int(name)) if name.isdecimal() else name.title() if name.lower() in ("true", "false") else name
+
+
+def _are_wordnet_ids(names: set[str]) -> bool:
+    return all(re.fullmatch(r"n\d{8}", name) for name in names) and names <= imagenet_ids().keys()
 
 
 def _open_npz(path: Path) -> ImageSet:

@@ -1,12 +1,13 @@
 """Which label file belongs to which frame."""
 
+import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
 from gold_seg.errors import UserError
-from gold_seg.streams.image_files import list_images
+from gold_seg.streams.image_files import UnreadableImageError, list_images, open_image
 
 _FRAME_SUFFIXES = ("_leftimg8bit", "_rgb_anon", "_rgb", "_image", "_img")
 # Where a frame has several labels, as in Cityscapes, the earliest suffix here wins.
@@ -15,12 +16,33 @@ _LABEL_SUFFIXES = (
     *("_train_id", "_label", "_labels", "_mask", "_seg", "_gt"),
     *("_gtfine_color", "_gtcoarse_color", "_gt_labelcolor", "_train_color", "_color", "_l"),
 )
+_FRAME_PREFIXES = ("image_", "img_", "frame_", "rgb_")
+_LABEL_PREFIXES = ("mask_", "label_", "seg_", "gt_")
+#: An image with more colours than this is no label.
+_MOST_COLOURS = 64
 _BY_PRODUCTS = ("_instanceids", "_invids", "_invgray")
 
 
-def match_labels(frames: Sequence[Path], frame_folder: Path, label_folder: Path) -> list[Path]:
-    """One label for each frame, by name."""
-    labels = _list_labels(label_folder)
+def labels_among(images: Sequence[Path]) -> list[Path]:
+    """Those of the images that are labels of others beside them, such as 7_mask.png or 7.png beside 7.jpg."""
+    plain = {path for path in images if _split(path, _LABEL_SUFFIXES)[1] < 0 and not _is_by_product(path)}
+    keys = {(path.parent, key) for path in plain for key in (_normal(path.stem), _split(path, _FRAME_SUFFIXES)[0])}
+    splits = {path: _split(path, _LABEL_SUFFIXES) for path in images if path not in plain}
+    # Once one file shows what a suffix means, it holds for a label whose frame is gone too.
+    meant = {place for path, (key, place) in splits.items() if (path.parent, key) in keys}
+    labels = {path for path, (_, place) in splits.items() if place in meant or (meant and _is_by_product(path))}
+    photos = {path.with_suffix("") for path in plain if path.suffix.lower() in (".jpg", ".jpeg")}
+    namesakes = [path for path in images if path.suffix.lower() == ".png" and path.with_suffix("") in photos]
+    if 2 * len(namesakes) > len(photos) and all(map(_has_few_colours, namesakes[:3])):
+        labels.update(namesakes)
+    return [path for path in images if path in labels]
+
+
+def match_labels(
+    frames: Sequence[Path], frame_folder: Path, label_folder: Path, labels: Sequence[Path] = ()
+) -> list[Path]:
+    """One label for each frame, by name, from `labels` or else from all in their folder."""
+    labels = [path for path in labels if not _is_by_product(path)] or _list_labels(label_folder)
     by_stem, by_key = defaultdict(list), defaultdict(list)
     for label in labels:
         by_stem[_normal(label.stem)].append(label)
@@ -59,10 +81,22 @@ def _list_labels(folder: Path) -> list[Path]:
     if not folder.is_dir():
         fault = "is a file, not a folder" if folder.exists() else "does not exist"
         raise UserError(f"The label folder {folder} {fault}.")
-    labels = [path for path in list_images(folder) if not path.stem.lower().endswith(_BY_PRODUCTS)]
+    labels = [path for path in list_images(folder) if not _is_by_product(path)]
     if not labels:
         raise UserError(f"The label folder {folder} has no images in it.")
     return labels
+
+
+def _is_by_product(path: Path) -> bool:
+    return path.stem.lower().endswith(_BY_PRODUCTS)
+
+
+def _has_few_colours(path: Path) -> bool:
+    try:
+        with open_image(path) as image:
+            return image.convert("RGB").getcolors(_MOST_COLOURS) is not None
+    except UnreadableImageError:
+        return False
 
 
 def _of_same_drive(labels: list[Path], frame: Path, frame_folder: Path, label_folder: Path) -> list[Path]:
@@ -83,11 +117,15 @@ def _choose(labels: list[Path], stem: str) -> Path:
 
 
 def _split(path: Path, suffixes: Sequence[str]) -> tuple[str, int]:
-    """The stem without its suffix, and that suffix's place in `suffixes`, or -1."""
+    """The stem without its suffix or prefix, and that one's place in the order of preference, or -1."""
     stem = _normal(path.stem)
+    joined = re.sub(r"[-. ]", "_", stem)
     for place, suffix in enumerate(suffixes):
-        if stem.endswith(suffix):
-            return stem.removesuffix(suffix), place
+        if joined.endswith(suffix):
+            return stem[: -len(suffix)], place
+    for place, prefix in enumerate(_LABEL_PREFIXES if suffixes is _LABEL_SUFFIXES else _FRAME_PREFIXES, len(suffixes)):
+        if joined.startswith(prefix):
+            return stem[len(prefix) :], place
     return stem, -1
 
 

@@ -1,8 +1,8 @@
 """Label files to class ids. How a drive's labels are written is settled once, from a sample of them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Literal, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from PIL import ImageOps
@@ -12,8 +12,9 @@ from gold_seg.streams.base import IGNORE
 from gold_seg.streams.image_files import open_image, stored_size
 from gold_seg.streams.labels.carla_tags import HIGHEST_TAG, Numbering
 from gold_seg.streams.labels.id_tables import CITYSCAPES_IDS, colour_table, tag_table
+from gold_seg.streams.labels.rules import FormatName, LabelRules
 
-LabelFormat = Literal["auto", "ids", "colours", "carla-old", "carla-new", "cityscapes"]
+LabelFormat = FormatName | LabelRules
 T = TypeVar("T")
 
 OPTION = "--cfg-options data.label_format"
@@ -34,20 +35,22 @@ class _Stored(NamedTuple):
 
 
 class LabelReader:
-    """Reads the labels of one drive. `renumber` maps stored ids to class ids, as an mmseg data set may ask."""
+    """Reads the labels of one drive."""
 
     def __init__(
         self,
         paths: Sequence[Path],
         palette: Sequence[Sequence[int]],
         label_format: LabelFormat = "auto",
-        renumber: Mapping[int, int] | None = None,
     ) -> None:
+        self._rules = label_format if isinstance(label_format, LabelRules) else LabelRules(label_format)
+        label_format = self._rules.format
         self.paths = paths
         self._count = len(palette)
         if self._count > IGNORE:
             raise UserError(f"Labels can be scored for up to {IGNORE} classes, and the model has {self._count}.")
         self._colours = colour_table(palette)
+        self._greys = {red for red, green, blue in palette if red == green == blue}
         #: What was inferred and could be wrong, for the user to see.
         self.notice = ""
         width, height = stored_size(paths[0])
@@ -55,7 +58,9 @@ class LabelReader:
         sample = [_read_stored(path) for path in checked]
         self._through_palette = label_format == "colours" or self._palette_carries_meaning(sample, label_format)
         self.format = self._detect(sample) if label_format == "auto" else label_format
-        self._table = self._number_table(renumber or {}, paths[0])
+        self._table = self._number_table(paths[0])
+        if self.format == "ids":
+            self.notice = " ".join(filter(None, (self.notice, self._rules.notice(), self._doubt(sample))))
         if label_format == "carla-old" and _numbering_by_road([self._numbers(one) for one in sample]) == "new":
             self.notice = f"The labels in {paths[0].parent} look like CARLA 0.9.14's. If so, set {OPTION}=carla-new."
         for stored in sample:
@@ -74,7 +79,7 @@ class LabelReader:
         if sorted(size) != sorted(frame_size):
             raise _other_size(self.paths[position], size, frame, frame_size)
 
-    def _palette_carries_meaning(self, sample: list[_Stored], label_format: LabelFormat) -> bool:
+    def _palette_carries_meaning(self, sample: list[_Stored], label_format: FormatName) -> bool:
         """Indices are ids as a rule, but a PNG optimiser numbers a file's colours, greys or tags as it likes."""
         files = [
             {index: tuple(stored.palette[index].tolist()) for index in np.unique(stored.pixels).tolist()}
@@ -99,13 +104,13 @@ class LabelReader:
         )
         return True
 
-    def _detect(self, sample: list[_Stored]) -> LabelFormat:
+    def _detect(self, sample: list[_Stored]) -> FormatName:
         folder = sample[0].path.parent
         values = [stored.values(self._through_palette) for stored in sample]
         coloured = [pixels for pixels in values if pixels.ndim == 3 and not _is_grey(pixels)]
         if not coloured:
             raw_ids = sample[0].path.stem.lower().endswith("_labelids") and self._count == len(CITYSCAPES_IDS)
-            return "cityscapes" if raw_ids else "ids"
+            return "cityscapes" if raw_ids else self._detect_grey(sample)
         if any(pixels[..., 1:].any() for pixels in coloured):
             # Where most labels hold ids, a stray coloured one is the fault to name.
             plain = sum(pixels.ndim == 2 and pixels.min() < pixels.max() for pixels in values)
@@ -130,7 +135,39 @@ class LabelReader:
         )
         return "carla-old" if numbering == "old" else "carla-new"
 
-    def _number_table(self, renumber: Mapping[int, int], example: Path) -> np.ndarray:
+    def _detect_grey(self, sample: list[_Stored]) -> FormatName:
+        if self._rules.renumbers:
+            return "ids"
+        found = self._levels(sample)
+        if self._count == 2 and len(found) == 1 and 1 not in found:
+            # Masks are often empty, and the first that is not tells how they are written.
+            levels = (self._levels([_read_stored(path)]) for path in self.paths)
+            found |= next((each for each in levels if each != found), set())
+        black_and_white = self._count == 2 and found == {0, IGNORE}
+        if found <= self._greys and (black_and_white or any(self._count <= level < IGNORE for level in found)):
+            chosen: FormatName = "colours"
+        elif black_and_white:
+            chosen = "binary"
+        else:
+            return "ids"
+        if black_and_white:
+            self.notice = (
+                f"The labels in {sample[0].path.parent} are black and white, so white is read as a class. If it means "
+                f"unlabelled, set {OPTION}=ids."
+            )
+        return chosen
+
+    def _doubt(self, sample: list[_Stored]) -> str:
+        if self._rules.renumbers or self._levels(sample) != {0, IGNORE}:
+            return ""
+        advice = f" If it is the second class, set {OPTION}=binary." if self._count == 2 else ""
+        return f"The labels in {sample[0].path.parent} are black and white, and white is read as unlabelled.{advice}"
+
+    def _levels(self, sample: list[_Stored]) -> set[int]:
+        values = (stored.values(self._through_palette) for stored in sample)
+        return {int(level) for each in values for level in np.unique(each if each.ndim == 2 else each[..., 0])}
+
+    def _number_table(self, example: Path) -> np.ndarray:
         table = np.full(256, _INVALID, np.int16)
         if self.format in ("carla-old", "carla-new"):
             tags = tag_table("old" if self.format == "carla-old" else "new", self._count)
@@ -144,8 +181,12 @@ class LabelReader:
         elif self.format == "cityscapes":
             table[: max(CITYSCAPES_IDS)] = IGNORE
             table[list(CITYSCAPES_IDS)] = range(len(CITYSCAPES_IDS))
+        elif self.format == "binary":
+            table[[0, IGNORE]] = 0, 1
+            return table
         else:
-            table[:] = [renumber.get(number, number) for number in range(256)]
+            ids = (self._rules.scored_id(number, self._count) for number in range(256))
+            return np.array([_INVALID if number is None else number for number in ids], np.int16)
         table[IGNORE] = IGNORE
         table[(table >= self._count) & (table != IGNORE)] = _INVALID
         return table
@@ -157,10 +198,16 @@ class LabelReader:
         ids = np.where((numbers >= 0) & (numbers <= 255), self._table.take(numbers, mode="clip"), _INVALID)
         if (ids == _INVALID).any():
             strangers = np.unique(numbers[ids == _INVALID]).tolist()
+            if self.format == "binary":
+                raise UserError(
+                    f"The label {stored.path} has the value {strangers[0]}, but this drive's labels are read as black "
+                    f"and white. Save them all alike and without smoothing, or set {OPTION}=ids."
+                )
             raise UserError(
                 f"The label {stored.path} has ids that the model lacks: {', '.join(map(str, strangers[:8]))}. Its "
                 f"{self._count} classes are 0 to {self._count - 1}, and {IGNORE} is unlabelled. If these are CARLA's "
-                f"tags or Cityscapes' labelIds, set {OPTION}=carla-old, carla-new or cityscapes."
+                f"tags or Cityscapes' labelIds, set {OPTION}=carla-old, carla-new or cityscapes. If the classes "
+                "start at 1, set data.reduce_zero_label=True, and for another unlabelled id, data.ignore_index."
             )
         return ids.astype(np.uint8)
 

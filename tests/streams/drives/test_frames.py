@@ -108,7 +108,7 @@ def test_a_folder_of_frames_and_labels_is_not_taken_for_frames(tmp_path):
         drive(tmp_path)
     save(tmp_path, "labels/a.png", pixels=GREY % 14)
     assert drive(tmp_path, labels=str(tmp_path / "labels")).length == 1
-    with pytest.raises(UserError, match="a folder each"):
+    with pytest.raises(UserError, match="has labels in it"):
         drive(tmp_path, labels=str(tmp_path))
 
 

@@ -1,5 +1,4 @@
-# A second source model for CamVid, with no BatchNorm and another head. Train it from the checkout with
-#   gold-seg train benchmarks/second_model.py --work-dir work_dirs/second_model
+# A model for CamVid with no BatchNorm and another head. The panel trains it, from the checkout.
 default_scope = "mmseg"
 randomness = dict(seed=0)
 norm = dict(type="GN", num_groups=8)

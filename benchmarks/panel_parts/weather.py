@@ -1,16 +1,11 @@
-"""Weather that no setting was chosen on, over the 40 daytime frames that open CamVid's day2dusk.
-
-python benchmarks/make_weather.py work_dirs/weather
-"""
+"""Weather that no setting was chosen on, over the 40 daytime frames that open CamVid's day2dusk."""
 
 import shutil
-import sys
 from pathlib import Path
 
 import cv2
 import numpy as np
 
-DRIVE = Path(__file__).resolve().parents[2] / "shared/data/camvid/day2dusk"
 CLEAN_FRAMES, FRAMES_TO_FULL_STRENGTH = 40, 10
 
 
@@ -32,19 +27,15 @@ def sodium(frame: np.ndarray, random: np.random.Generator) -> np.ndarray:
     return random.poisson(600 * frame**1.5 * np.array([0.15, 0.35, 0.55]) + 3) / 600
 
 
-def main(out: Path) -> None:
+def write_weather(drive: Path, out: Path) -> None:
     random = np.random.default_rng(0)
     for weather in (rain, dust, sodium):
         images, labels = (out / weather.__name__ / part for part in ("images", "labels"))
         for folder in (images, labels):
             folder.mkdir(parents=True, exist_ok=True)
-        for index, path in enumerate(sorted((DRIVE / "images").iterdir())[:CLEAN_FRAMES]):
+        for index, path in enumerate(sorted((drive / "images").iterdir())[:CLEAN_FRAMES]):
             frame, strength = cv2.imread(str(path)) / 255, min(1, (index + 1) / FRAMES_TO_FULL_STRENGTH)
             changed = frame + strength * (weather(frame, random) - frame)
             name = f"{path.stem}.png"
             cv2.imwrite(str(images / name), (255 * changed.clip(0, 1)).round().astype(np.uint8))
-            shutil.copyfile(DRIVE / "labels" / name, labels / name)
-
-
-if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+            shutil.copyfile(drive / "labels" / name, labels / name)

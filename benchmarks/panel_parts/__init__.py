@@ -1,0 +1,1 @@
+"""The models and frames of `panel.py`."""

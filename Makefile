@@ -22,12 +22,12 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 
 # Outside CI, because it downloads a second PyTorch. Each dependency is at the lowest release that the others allow.
-LOWEST := .venv/lowest
-test-lowest: | $(BIN)/python
-	$(BIN)/pip install --disable-pip-version-check uv
-	$(BIN)/uv venv --clear --python $(BIN)/python $(LOWEST)
-	$(BIN)/uv pip install --python $(LOWEST) --resolution lowest-direct -r pyproject.toml --extra carla --extra hf --extra onnx --extra ray --extra ros
-	$(BIN)/uv pip install --python $(LOWEST) -e . hypothesis msgpack pytest
+LOWEST ?= build/lowest
+test-lowest:
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/pip install --disable-pip-version-check uv
+	$(LOWEST)/bin/uv pip install --python $(LOWEST) --resolution lowest-direct -r pyproject.toml --extra carla --extra hf --extra onnx --extra ray --extra ros
+	$(LOWEST)/bin/uv pip install --python $(LOWEST) -e . hypothesis msgpack pytest tensorboard
 	OMP_NUM_THREADS=1 $(LOWEST)/bin/pytest $(TESTS)
 
 $(BIN)/python:

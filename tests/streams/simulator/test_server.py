@@ -41,7 +41,8 @@ def test_the_handshake_and_then_silence(port, monkeypatch):
 
     threading.Thread(target=answer, daemon=True).start()
     stream = LiveCarla(url, "day2night", 5)
-    assert stream.describe() == {"kind": "carla", "url": url, "server_version": "0.9.13", "sequence": "day2night"}
+    described = {"kind": "carla", "url": url, "server_version": "0.9.13", "sequence": "day2night"}
+    assert stream.describe() == described | {"weather_ignored": False}
     assert stream.labelled and stream.length == 5
     with pytest.raises(UserError, match=r"server 0\.9\.13, client \S+\) failed: time-out"):
         next(stream.read())

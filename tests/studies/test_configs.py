@@ -17,6 +17,7 @@ PRODUCTS = {
     "efficiency": ("GFLOPs per step", "scores"),
     "main": ("gold-paper", "scores"),
     "rounds": ("by round", "rounds"),
+    "tuning": ("gold-paper", "scores"),
     "sweeps": ("lr=100", "sweep_lr"),
 }
 

@@ -179,7 +179,7 @@ def _suffix(path: Path) -> str:
 def _parts(folder: Path) -> list[Path]:
     files = [path for path in folder.glob("[!.]*") if _suffix(path) in _REPAIRS and path.is_file()]
     # `rosbag reindex` and `rosbag compress` leave the original beside their result.
-    return natsorted(path for path in files if ".orig." not in path.name)
+    return natsorted((path for path in files if ".orig." not in path.name), key=lambda path: path.name)
 
 
 @contextlib.contextmanager

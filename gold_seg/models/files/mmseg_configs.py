@@ -50,7 +50,7 @@ def pipelines(cfg: Mapping[str, Any]) -> list[list[Step]]:
 def frame_pipeline(cfg: Mapping[str, Any], source: str) -> list[Step]:
     """The test pipeline without its labels. `source` names the config."""
     offers = [[step for step in steps if "Annotation" not in step_name(step)] for steps in pipelines(cfg)]
-    steps = offers[0] if offers else [dict(type="LoadImageFromFile"), dict(type="PackSegInputs")]
+    steps: list[Step] = offers[0] if offers else [dict(type="LoadImageFromFile"), dict(type="PackSegInputs")]
     if offers[1:2] not in ([], [steps]):
         logger.warning("%s gives its test data set another pipeline than test_pipeline, which is the one used.", source)
     if several := next((name for name in map(step_name, steps) if name in ("TestTimeAug", "MultiScaleFlipAug")), None):

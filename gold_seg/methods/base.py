@@ -181,6 +181,8 @@ class Method(Stateful, ABC):
                 raise UserError("The adapter folds only into a linear classifier, and this model's is not linear.")
             for name, module in model.named_modules():
                 if module in classifier.layers:
+                    if f"{name}.weight" not in weights:
+                        raise UserError("The adapter can't be folded into a classifier whose weight is computed.")
                     weights[f"{name}.weight"] = folded(module, weights[f"{name}.weight"], self.adapter).detach()
         return weights
 

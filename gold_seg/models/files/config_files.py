@@ -8,7 +8,7 @@ import logging
 import os
 import tokenize
 import traceback
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 from unittest import mock
@@ -63,16 +63,38 @@ def read_config_file(path: str | os.PathLike[str]) -> Config:
 
 
 def custom_modules(config: Mapping[str, Any]) -> list[str]:
+    """Those in `custom_imports`, and those in which a `type` such as "my_backbone.Tiny" may lie."""
+    return [
+        *_listed_modules(config),
+        *_modules_of_types(config.get("model")),
+        *_modules_of_types(config.get("test_pipeline")),
+    ]
+
+
+def _listed_modules(config: Mapping[str, Any]) -> list[str]:
     names = (config.get("custom_imports") or {}).get("imports") or []
     return [names] if isinstance(names, str) else list(names)
 
 
+def _modules_of_types(node: Any) -> Iterator[str]:
+    if isinstance(node, Mapping):
+        if isinstance(kind := node.get("type"), str) and "." in kind:
+            yield kind.rpartition(".")[0]
+        node = list(node.values())
+    for child in node if isinstance(node, list | tuple) else ():
+        yield from _modules_of_types(child)
+
+
 def _import_custom(config: Any, folders: list[Path], path: Path) -> None:
     for name in custom_modules(config):
+        # Before its dot, a type may also have one of mmengine's scopes.
+        files = (folder / f"{name.replace('.', '/')}{end}" for folder in folders for end in (".py", "/__init__.py"))
+        if name not in _listed_modules(config) and not any(file.is_file() for file in files):
+            continue
         try:
             import_modules([name], folders, f"The config {path}")
         except UserError as error:
-            if not config.custom_imports.get("allow_failed_imports"):
+            if not config.get("custom_imports", {}).get("allow_failed_imports"):
                 raise
             logging.getLogger(__name__).warning("%s", error)
 

@@ -23,10 +23,12 @@ lint: .venv/installed-dev
 
 # Outside CI, because it downloads a second PyTorch. Each dependency is at the lowest release that the others allow.
 LOWEST ?= build/lowest
+# Without onnx, which would lift PyTorch above its own bound.
+LOWEST_EXTRAS ?= carla hf ray ros
 test-lowest:
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(LOWEST)/bin/pip install --disable-pip-version-check uv
-	$(LOWEST)/bin/uv pip install --python $(LOWEST) --resolution lowest-direct -r pyproject.toml --extra carla --extra hf --extra onnx --extra ray --extra ros
+	$(LOWEST)/bin/uv pip install --python $(LOWEST) --resolution lowest-direct -r pyproject.toml $(addprefix --extra ,$(LOWEST_EXTRAS))
 	$(LOWEST)/bin/uv pip install --python $(LOWEST) -e . hypothesis msgpack pytest tensorboard
 	OMP_NUM_THREADS=1 $(LOWEST)/bin/pytest $(TESTS)
 

@@ -25,12 +25,14 @@ lint: .venv/installed-dev
 LOWEST ?= build/lowest
 # Without onnx, which would lift PyTorch above its own bound.
 LOWEST_EXTRAS ?= carla hf ray ros
+ONNX_TESTS = $(shell grep -rlE --include='*.py' '^(import|from) (onnx|openvino)' tests)
 test-lowest:
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(LOWEST)/bin/pip install --disable-pip-version-check uv
 	$(LOWEST)/bin/uv pip install --python $(LOWEST) --resolution lowest-direct -r pyproject.toml $(addprefix --extra ,$(LOWEST_EXTRAS))
-	$(LOWEST)/bin/uv pip install --python $(LOWEST) -e . hypothesis msgpack pytest tensorboard
-	OMP_NUM_THREADS=1 $(LOWEST)/bin/pytest $(TESTS)
+	$(LOWEST)/bin/uv pip install --python $(LOWEST) -e . hypothesis msgpack pytest pytest-xdist tensorboard
+	@# In a worker, so that a crash fails one test.
+	OMP_NUM_THREADS=1 $(LOWEST)/bin/pytest -n 1 $(if $(filter onnx,$(LOWEST_EXTRAS)),,$(addprefix --ignore=,$(ONNX_TESTS))) $(TESTS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

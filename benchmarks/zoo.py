@@ -25,14 +25,10 @@ from gold_seg.streams.builtin.drive import BuiltInDrive
 
 FRAMES = 3
 WIDTHS = (
-    "in_channels",
-    "channels",
-    "mid_channels",
-    "c1_in_channels",
-    "ema_channels",
-    "project_channels",
-    "isa_channels",
+    r"(|in_|out_|mid_|c1_in_|ema_|project_|isa_|mla_|post_process_|stem_|base_|feat_|feedforward_)channels|embed_dims?"
 )
+#: The backbones whose width a config can set.
+NARROWABLE = ("ResNet", "ResNetV1c", "ResNeSt", "VisionTransformer", "MAE", "BEiT")
 #: Backbones by their names in the zoo's file names, lightest first.
 LIGHT = (r"_r18|hr18s|mit-b0|mscan-t|vit-t|_s12|pidnet-s|slim|stdc1|v3-d8-s", r"tiny|-s_|deit-s|r50")
 
@@ -51,7 +47,7 @@ def lightest(family: Path) -> Path:
 def narrow(node: Any) -> None:
     """A quarter of the channels everywhere, and so a sixteenth of the work, with the same strides and poolings."""
     for key, value in node.items() if isinstance(node, dict) else enumerate(node):
-        if key in WIDTHS:
+        if re.fullmatch(WIDTHS, str(key)) and value != 3:
             node[key] = [each // 4 for each in value] if isinstance(value, list | tuple) else value // 4
         elif isinstance(value, dict | list):
             narrow(value)
@@ -73,12 +69,12 @@ def check(path: Path, size: tuple[int, int] | None, narrowed: bool) -> tuple[str
         config = read_config_file(path)
     except gold_seg.UserError as error:
         return "", f"stock mmseg fails here: {cause_of(error.__cause__ or error)}"
-    heads = config.model.decode_head
-    narrowed &= config.model.get("backbone", {}).get("depth") == 50 and "channels" in heads
-    narrowed &= (config.model.get("neck") or {}).get("type") != "FPN"
+    backbone = config.model.get("backbone", {})
+    narrowed &= backbone.get("type") in NARROWABLE
     if narrowed:
-        narrow([heads, config.model.get("neck") or {}])
-        config.model.backbone.update(stem_channels=16, base_channels=16)
+        if backbone.type.startswith("Res"):
+            backbone.update({"stem_channels": 64, "base_channels": 64, **backbone})
+        narrow(config.model)
     size = size or config.model.data_preprocessor.get("size") or config.get("crop_size") or (512, 512)
     config.test_pipeline = [dict(type="LoadImageFromFile"), dict(type="PackSegInputs")]
     frames, shown = foggy_frames(size), f"{size[0]}×{size[1]}"
@@ -98,6 +94,8 @@ def check(path: Path, size: tuple[int, int] | None, narrowed: bool) -> tuple[str
         try:
             logits_of(init_model(config, device="cpu"), frames[0])
         except Exception as stock:
+            if narrowed:
+                return check(path, size, False)
             return shown, f"stock mmseg fails here: {cause_of(stock)[:100]}"
         return shown, f"FAILED: {cause_of(ours)}"
     restored = all(torch.equal(weights[name], tensor) for name, tensor in model.state_dict().items())
@@ -116,7 +114,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--only", nargs="+", metavar="FAMILY")
     parser.add_argument("--size", nargs=2, type=int, metavar=("H", "W"), help="default: each config's crop size")
-    parser.add_argument("--narrow", action="store_true", help="run ResNet-50 and its head at a quarter of their width")
+    parser.add_argument("--narrow", action="store_true", help="give ResNets and ViTs a quarter of their width")
     arguments = parser.parse_args()
     import_mmseg()
     import mmseg

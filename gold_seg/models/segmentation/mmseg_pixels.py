@@ -45,6 +45,9 @@ def mmseg_pixels(model: Any, pipeline: Sequence[Step] | None) -> Pixels:
         # A 16-bit file may hold a sensor's 10, 12 or 14 bits.
         top = max(usual_top, 2 * float(mean[:3].max()))
         peak = next((peak for peak in _DEEP_PEAKS if top <= peak + 1), _DEEP_PEAKS[-1])
+        if 1 < float(std[:3].max()) < peak / 50:
+            # A thermal camera's frames lie in a narrow band, and would all look blank in the whole range.
+            return Pixels([0.5], [1 / 12], channels, bgr, peak)
     return Pixels(mean / peak, std / peak, channels, bgr, peak)
 
 

@@ -1,11 +1,15 @@
 """mmseg heads that have no per-pixel classifier of the usual kind."""
 
+import runpy
+from pathlib import Path
+
 import pytest
 import torch
 import torch.nn.functional as F
 from torch import nn
 
 import gold_seg
+from gold_seg.mmseg_import import import_mmseg
 from tests.mmseg_models import foggy_samples, logits_of, street_model, zoo_config
 
 pytestmark = pytest.mark.slow
@@ -51,8 +55,26 @@ def knet():
     return gold_seg.load_model(config)
 
 
+def pointrend():
+    config = zoo_config("point_rend/pointrend_r50_4xb4-160k_ade20k-512x512.py")
+    config.model.backbone.update(depth=18)
+    config.model.neck.in_channels = [64, 128, 256, 512]
+    config.model.test_cfg.subdivision_num_points = 100
+    return gold_seg.load_model(config)
+
+
+@pytest.fixture(autouse=True)
+def point_sample(monkeypatch):
+    """PointRend's one operator is plain Python, in a package that doesn't import without the compiled ones."""
+    import_mmseg()
+    import mmcv
+
+    operators = runpy.run_path(str(Path(mmcv.__file__).parent / "ops/point_sample.py"))
+    monkeypatch.setattr("mmseg.models.decode_heads.point_head.point_sample", operators["point_sample"])
+
+
 @pytest.mark.parametrize("mode", ["whole", "slide"])
-@pytest.mark.parametrize("build", [queries, transposed, segmenter, knet])
+@pytest.mark.parametrize("build", [queries, transposed, segmenter, knet, pointrend])
 def test_they_predict_as_before_and_adapt(build, mode, caplog):
     torch.manual_seed(0)
     model, frame = build(), foggy_samples(1)[0][0][:64, :96]

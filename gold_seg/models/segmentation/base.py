@@ -1,15 +1,17 @@
 """What mmseg's segmentors and plain modules have in common."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Protocol
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
-from gold_seg.core.classifier import Classifier
-from gold_seg.core.network import Network
+from gold_seg.core.classifier import Adapter, Classifier
+from gold_seg.core.network import Network, Output
 from gold_seg.core.pixels import Pixels
 from gold_seg.errors import UserError
 
@@ -33,10 +35,35 @@ class SegmentationNetwork(Network):
     """Its logits have the size at which the model classifies, which as a rule is less than the image's."""
 
     task = "segmentation"
+    #: Whether the model refused small images, as one with a fixed grid of positions does. It may refuse views too.
+    picky = False
+    #: The size of what the model's own inference last passed to the method.
+    frame_size: torch.Size | None = None
 
     def __init__(self, model: nn.Module, classifier: Classifier, pixels: Pixels) -> None:
         super().__init__(model, classifier)
         self.pixels = pixels.to(self.device)
+
+    def __call__(self, images: Tensor, adapter: Adapter | None = None) -> Output:
+        if not self.picky or self.frame_size in (None, images.shape[2:]):
+            return super().__call__(images, adapter)
+        try:
+            return super().__call__(images, adapter)
+        except (RuntimeError, AssertionError, ValueError):
+            return self._at_frame_size(images, adapter)
+
+    def _at_frame_size(self, view: Tensor, adapter: Adapter | None) -> Output:
+        """A method's crop is repeated until it fills a frame, and its enlargement is scaled back."""
+        assert self.frame_size is not None
+        height, width = self.frame_size
+        kept = min(view.shape[2], height), min(view.shape[3], width)
+        view = F.interpolate(view, kept, mode="bilinear")
+        filled = view.repeat(1, 1, math.ceil(height / kept[0]), math.ceil(width / kept[1]))[..., :height, :width]
+        features, logits = (
+            maps[..., : math.ceil(maps.shape[2] * kept[0] / height), : math.ceil(maps.shape[3] * kept[1] / width)]
+            for maps in super().__call__(filled, adapter)
+        )
+        return Output(features, logits)
 
     def to_pixels(self, images: Tensor) -> Tensor:
         return self.pixels.to_pixels(images)

@@ -92,7 +92,7 @@ class Segmentor(SegmentationNetwork):
                     has_layer = self._probe(layer if has_layer else None, probe_image(self.model, channels, [side] * 2))
                 break
             except Exception:  # the size, as a rule. Otherwise the first frame shows the cause.
-                continue
+                self.picky = True
         if layer is not None and has_layer:
             return pixel_classifier(layer)
         return NoClassifier(self.model.out_channels, self.device)
@@ -147,6 +147,7 @@ class Segmentor(SegmentationNetwork):
 
     def _own_inference(self, logits_of: Callable[[Tensor], Tensor], images: Tensor, metas: list[Any]) -> Tensor:
         def encode_decode(window: Tensor, window_metas: list[Any]) -> Tensor:
+            self.frame_size = window.shape[2:]
             own_metas = window_metas if self.resizes else _metas(len(window), window.shape[2:])
             return self._finish(logits_of(window), own_metas)
 

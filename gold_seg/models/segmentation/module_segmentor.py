@@ -70,7 +70,8 @@ class ModuleSegmentor(SegmentationNetwork):
             raise UserError(f"{name} can't be adapted: TorchScript hides its layers. Use the module it was made from.")
         if next(model.parameters(), None) is None:
             raise UserError(f"{name} can't be adapted: it has no parameters.")
-        self._trace, channels = _traced(model, example)
+        self._trace, (channels, *size) = _traced(model, example)
+        self.picky = example is not None or size[0] != PROBE_SIDES[0]
         given = pixels and Pixels(pixels.mean, pixels.std, channels, pixels.bgr)
         super().__init__(model, self._trace.classifier, given or GuessedPixels(channels))
         self._call: Call | None = None
@@ -121,6 +122,7 @@ class ModuleSegmentor(SegmentationNetwork):
             return own(*arguments, **keywords)
         self._call = call = Call.of(own, arguments, keywords)
         try:
+            self.frame_size = call.images.shape[2:]
             return self._as_returned(method.step(call.images), call)
         finally:
             self._call, self._first = None, []
@@ -146,8 +148,8 @@ class ModuleSegmentor(SegmentationNetwork):
             return call(call.images)
 
 
-def _traced(model: nn.Module, example: Tensor | Call | None) -> tuple[Trace, int]:
-    """The trace, and the channels of the images that it was made with."""
+def _traced(model: nn.Module, example: Tensor | Call | None) -> tuple[Trace, torch.Size]:
+    """The trace, and the shape of the image that it was made with."""
     name = type(model).__name__
     run: Callable[[Tensor], Any] = example if isinstance(example, Call) else model
     if example is None:
@@ -158,7 +160,7 @@ def _traced(model: nn.Module, example: Tensor | Call | None) -> tuple[Trace, int
     for images in probes:
         try:
             with torch.inference_mode(False):
-                return trace(model, run, images.detach().clone()), images.shape[1]
+                return trace(model, run, images.detach().clone()), images.shape[1:]
         except UserError as error:
             raise UserError(f"{name} can't be adapted: {error}.") from None
         except Exception as error:

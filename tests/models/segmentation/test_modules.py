@@ -179,6 +179,20 @@ def test_a_module_of_one_size_with_more_arguments_starts_at_its_first_call():
     assert "forward" not in vars(model)
 
 
+def test_a_module_of_one_size_takes_a_methods_crops_and_no_frame_of_another_size():
+    torch.manual_seed(0)
+    model = Small(lambda m, f: m.head(f + torch.zeros(64, 64))).eval()
+    network, (images,) = as_network(model), frames(1, size=(128, 128))
+    network.frame_size = images.shape[2:]
+    expected = model.head(model.body(images[..., :32]))
+    torch.testing.assert_close(network(images[..., :32]).logits, expected)
+    for method in ("gold", "gold-paper", "cotta"):
+        with gold_seg.adapt(model, method) as adaptation:
+            assert model(images).shape == (1, 5, 64, 64) and adaptation.events == []
+            with pytest.raises(RuntimeError, match="size of tensor"):
+                model(images[..., :96])
+
+
 @pytest.mark.parametrize(
     "end, cause", [(lambda m, f: m.head(f).argmax(1), "int64"), (lambda m, f: f.mean((2, 3)), r"shape \(1, 8\)")]
 )

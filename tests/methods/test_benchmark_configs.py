@@ -31,3 +31,11 @@ def test_a_segmentation_config_has_its_benchmarks_protocol(config, expected):
     values = dict(resolve(read_run_config(CONFIGS / config), {}).method)
     settings = method_settings(find_method(values.pop("name"), "segmentation"), "segmentation", values)
     assert expected.items() <= vars(settings).items()
+
+
+@pytest.mark.parametrize("path", sorted((CONFIGS / "tuned").glob("*.py")), ids=lambda path: path.stem)
+def test_a_tuned_config_is_one_of_the_searched_candidates(path):
+    values, kind = read_run_config(path)["method"], find_method(path.stem, "segmentation")
+    candidates = runpy.run_path(str(CONFIGS / "studies/tuning_seg.py"))["_searched"][values.pop("name")]
+    searched = [method_settings(kind, "segmentation", each) for each in candidates]
+    assert method_settings(kind, "segmentation", values) in searched

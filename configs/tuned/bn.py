@@ -1,0 +1,2 @@
+_base_ = "_base_/blended.py"
+method = dict(name="bn")

@@ -34,14 +34,14 @@ LIGHT = (r"_r18|hr18s|mit-b0|mscan-t|vit-t|_s12|pidnet-s|slim|stdc1|v3-d8-s", r"
 
 
 def lightest(family: Path) -> Path:
-    """The config with the lightest backbone, and among those the smallest crop."""
+    """The config with the lightest backbone, and among those the smallest crop. LEVIR's take pairs of frames."""
 
     def weight(path: Path) -> tuple[int, int, str]:
         rank = next((rank for rank, names in enumerate(LIGHT) if re.search(names, path.stem)), len(LIGHT))
         sizes = re.findall(r"(\d{2,4})x(\d{2,4})", path.stem) or [(2048, 2048)]
         return rank, math.prod(map(int, sizes[-1])), path.name
 
-    return min(family.glob("*.py"), key=weight)
+    return min((path for path in family.glob("*.py") if "levir" not in path.stem), key=weight)
 
 
 def narrow(node: Any) -> None:

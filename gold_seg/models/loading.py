@@ -4,7 +4,7 @@ import copy
 import logging
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, cast
 
 import torch
@@ -68,7 +68,7 @@ def _build(cfg: Config, source: str) -> Any:
     try:
         with warnings.catch_warnings(action="ignore"):
             Compose(cfg.test_pipeline)
-            model = MODELS.build(cfg.model)
+            model = _build_any_channels(cfg.model, MODELS.build)
     except Exception as error:
         raise UserError(
             f"{source} has a model or test pipeline that mmseg cannot build: {error}{_advice(error)}"
@@ -76,6 +76,19 @@ def _build(cfg: Config, source: str) -> Any:
     if not isinstance(model, BaseSegmentor):
         raise UserError(f"{source} describes a {type(model).__name__}, which is not a segmentor.")
     return revert_sync_batchnorm(model)
+
+
+def _build_any_channels(model_config: Any, build: Callable[[Any], Any]) -> Any:
+    """Upstream's preprocessor takes a mean and std for any number of channels, and the fork's only for 1 or 3."""
+    given = model_config.data_preprocessor
+    if "SegDataPreProcessor" not in str(given.get("type")) or len(given.get("mean") or [0]) in (1, 3):
+        return build(model_config)
+    stand_in = copy.deepcopy(model_config)
+    stand_in.data_preprocessor.update(mean=[0.0], std=[1.0])
+    model = build(stand_in)
+    for name in ("mean", "std"):
+        setattr(model.data_preprocessor, name, torch.tensor(given[name], dtype=torch.float).view(-1, 1, 1))
+    return model
 
 
 def _advice(error: Exception) -> str:

@@ -144,3 +144,12 @@ def test_deeplabv2_matches_the_benchmarks_network(shared, tmp_path):
     resize = TRANSFORMS.build(model.cfg.test_pipeline.pop(1))
     assert resize({"img": frame})["img"].shape[0] == 1024
     np.testing.assert_allclose(infer(model, frame).seg_logits.data, expected["logits"], rtol=0, atol=1e-3)
+
+
+def test_a_mean_for_four_channels_is_taken_as_upstream_takes_it():
+    config = tiny()
+    config.model.backbone.in_channels = 4
+    config.model.data_preprocessor.update(mean=[1, 2, 3, 4], std=[1, 2, 4, 8])
+    model = load_model(config)
+    images = model.data_preprocessor({"inputs": [torch.full((4, 1, 1), 12)]})["inputs"]
+    assert images.flatten().tolist() == [11, 5, 2.25, 1]

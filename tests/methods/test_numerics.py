@@ -17,7 +17,7 @@ def segmentor():
     return nn.Sequential(nn.Conv2d(3, 8, 3), nn.BatchNorm2d(8), nn.ReLU(), nn.Conv2d(8, 4, 1)).eval()
 
 
-@pytest.mark.parametrize("method, settings", [("gold-paper", {"lr": 0.05}), ("gold-paper", {"trains": "all"})])
+@pytest.mark.parametrize("method, settings", [("gold", {}), ("gold-paper", {"trains": "all"})])
 def test_one_autocast_block_around_all_frames_is_as_one_around_each(method, settings):
     frames, first, second = torch.rand(4, 1, 3, 32, 32), segmentor(), segmentor()
     gold_seg.adapt(first, method, **settings), gold_seg.adapt(second, method, **settings)

@@ -1,0 +1,111 @@
+"""BatchNorm statistics for a stream of unrelated images."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
+
+from gold_seg.core.normalization import Moments, Statistics, blend, moments, source_moments
+from gold_seg.core.statistics.settings import StreamSettings
+
+#: Maps are subsampled down to about this many pixels on their short side.
+SAMPLED_SIDE = 32
+#: A layer whose running statistics would rest on fewer values, as behind global pooling, keeps the source's.
+FEWEST_VALUES = 32
+#: Up to the first depth, statistics hardly depend on the class. From the second on, a run of one class ruins them.
+EARLY, DEEP = 0.25, 0.55
+#: A channel is live if its output varies by at least this share of the liveliest one's.
+LIVE = 0.05
+
+
+class ImageStatistics(Statistics):
+    """Mixes each layer's source statistics with running ones, the present batch included.
+
+    With `early_only`, the deep layers keep the source's. The owner sets `shift` and `gate`, which scales the share
+    of early layers. `settled` takes the source's place where training has moved the weights that those belong to.
+    """
+
+    stateful = ("running", "images", "settled", "shift", "gate")
+
+    def __init__(
+        self, model: nn.Module, settings: StreamSettings, hooked: bool = True, early_only: bool = False
+    ) -> None:
+        super().__init__(model, hooked)
+        self.settings, self.early_only = settings, early_only
+        self.running: dict[str, Moments] = {}
+        self.first = next(iter(self.layers), None)
+        self.settled: dict[str, Moments] = {}
+        self.images, self.shift, self.gate = 0, 0.0, 1.0
+        slowing = settings.last_momentum / settings.first_momentum
+        depths = {name: index / len(self.layers) for index, name in enumerate(self.layers)}
+        self._momenta = {name: settings.first_momentum * slowing**depth for name, depth in depths.items()}
+        self._reach = {name: ramp(-depth, -DEEP, -EARLY) if early_only else 1.0 for name, depth in depths.items()}
+        # Of the forward pass in progress, which may be one that is not kept.
+        self._earlier_images = 0
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        # The first release had no settled statistics.
+        super().load_state_dict({"settled": {}} | state)
+
+    def restart(self) -> None:
+        self.running, self.images = {}, 0
+
+    def settle(self, toward: dict[str, Moments], share: float) -> None:
+        for name, target in toward.items():
+            self.settled[name] = blend(self.settled.get(name, source_moments(self.layers[name])), target, share)
+
+    def lend(self, name: str, layer: _BatchNorm, inputs: Tensor) -> Moments:
+        settings, source, batch = self.settings, self.settled.get(name, source_moments(layer)), len(inputs)
+        share = settings.stream_share * self._reach[name] * (self.gate if self.early_only else 1)
+        momentum = 1 - (1 - self._momenta[name]) ** batch
+        if not share or inputs.numel() / inputs.shape[1] / momentum < FEWEST_VALUES:
+            return source
+        latest = sampled_moments(inputs)
+        if name == next(iter(self.running), name):
+            self._earlier_images = 0 if self._jumped(name, latest, layer) else self.images
+        images = self._earlier_images + batch
+        if self._earlier_images and name in self.running:
+            # Until the memory has filled, this is a plain mean.
+            latest = pooled(self.running[name], latest, max(momentum, batch / images))
+        if name in self.awaited:
+            self.running[name], self.images = latest, images
+        return _between(source, latest, share * images / (images + settings.prior_images), layer.eps)
+
+    def _jumped(self, name: str, latest: Moments, layer: _BatchNorm) -> bool:
+        limit = self.settings.restart_shift
+        return limit is not None and name in self.running and shift_between(self.running[name], latest, layer) > limit
+
+
+def ramp(value: float, start: float, full: float) -> float:
+    """0 up to `start`, and 1 from `full` on."""
+    return 1.0 if value >= full else 0.0 if not value > start else (value - start) / (full - start)
+
+
+def sampled_moments(maps: Tensor) -> Moments:
+    stride = max(1, min(maps.shape[2:]) // SAMPLED_SIDE) if maps.dim() == 4 else 1
+    return moments(maps[..., stride // 2 :: stride, stride // 2 :: stride] if stride > 1 else maps)
+
+
+def pooled(old: Moments, new: Moments, weight: float) -> Moments:
+    """The moments of the mixture. The spread between the two means matters when a batch is one small image."""
+    mean, variance = blend(old, new, weight)
+    return mean, variance + weight * (1 - weight) * (new[0] - old[0]).square()
+
+
+def shift_between(before: Moments, after: Moments, layer: _BatchNorm) -> float:
+    """The median of |mean − earlier mean| / earlier std + ½ |log(variance / earlier variance)|.
+
+    Channels that training has switched off never move, and some models have more of those than of others.
+    """
+    variance = before[1].float() + layer.eps
+    moved = (after[0] - before[0]).abs() / variance.sqrt() + torch.log((after[1] + layer.eps) / variance).abs() / 2
+    spread = (1 - layer.eps / variance).clamp_min(0).sqrt() * (1 if layer.weight is None else layer.weight.abs())
+    return moved[spread >= LIVE * spread.max()].median().item()
+
+
+def _between(start: Moments, end: Moments, share: float, eps: float) -> Moments:
+    """Variances mix geometrically. In fog they are so small that any of the source's, added, would swamp them."""
+    variance = start[1].float() + eps
+    variance = (variance * ((end[1] + eps) / variance) ** share - eps).clamp_min(0)
+    return start[0].lerp(end[0].to(start[0].dtype), share), variance.to(start[1].dtype)

@@ -3,8 +3,13 @@
 import torch
 from torch import Tensor
 
+from gold_seg.core.network import Network
+
 BLACK, WHITE, FLAT = 0.04, 0.95, 0.003
 FAULTS = ("black", "blinding", "blank")
+INPUT_FAULTS = ("not finite", *FAULTS)
+#: Images and logits are judged at about this many pixels on their short side.
+JUDGED_SIDE = 64
 
 
 def frame_faults(pixels: Tensor) -> Tensor:
@@ -24,9 +29,24 @@ def frame_fault(pixels: Tensor) -> str | None:
     return next((name for name, found in zip(FAULTS, frame_faults(pixels).tolist(), strict=True) if found), None)
 
 
+def input_faults(network: Network, images: Tensor) -> Tensor:
+    """Which of `INPUT_FAULTS` the network's input has, as booleans (4,) on its device."""
+    return torch.cat([~is_finite(images)[None], frame_faults(network.to_pixels(thinned(images)))])
+
+
+def is_finite(values: Tensor) -> Tensor:
+    """A boolean scalar. The sum comes first: OpenVINO moves an Abs up through a Concat, even past other users."""
+    return values.sum(dtype=torch.float).abs() < torch.inf
+
+
+def thinned(maps: Tensor) -> Tensor:
+    stride = min(maps.shape[2:]) // JUDGED_SIDE if maps.dim() == 4 else 1
+    return maps[..., ::stride, ::stride] if stride > 1 else maps
+
+
 def class_shares(logits: Tensor) -> Tensor:
     """The share (C,) of the samples or pixels that each class wins."""
-    winners = logits.movedim(1, -1).max(-1).indices.flatten()
+    winners = thinned(logits).movedim(1, -1).max(-1).indices.flatten()
     return torch.zeros(logits.shape[1], device=logits.device).index_add_(
         0, winners, torch.ones_like(winners, dtype=torch.float)
     ) / len(winners)

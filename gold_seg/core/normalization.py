@@ -82,6 +82,11 @@ class Statistics(Stateful, ABC):
             self._in_use = self
             other.awaited.clear()
 
+    def fold_into(self, weights: dict[str, Tensor]) -> None:
+        """Write the current statistics into a state dict of the model."""
+        for name, (mean, variance) in self.current.items():
+            weights[f"{name}.running_mean"], weights[f"{name}.running_var"] = mean.clone(), variance.clone()
+
     def remove(self) -> None:
         for hook in self._hooks:
             hook.remove()

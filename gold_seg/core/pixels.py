@@ -1,9 +1,12 @@
 """Between a model's input and RGB in [0, 1], which the guard judges and augmentations change."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
+
+from gold_seg.errors import UserError
 
 #: Black and white in the usual inputs, narrowest first. The third is ImageNet's, and ±6 any other scaling.
 USUAL_RANGES = ((0, 1), (-1, 1), (-2.12, 2.65), (-6, 6), (0, 255), (-160, 160), (0, 4095), (0, 65535))
@@ -30,9 +33,20 @@ class Pixels:
             torch.as_tensor(each, dtype=torch.float).reshape(-1, 1, 1)[: self.colours] for each in (mean, std)
         )
 
+    @staticmethod
+    def given(mean: Sequence[float] | None, std: Sequence[float] | None) -> "Pixels | None":
+        if (mean is None) != (std is None):
+            raise UserError("Give both mean and std, or neither.")
+        return None if mean is None or std is None else Pixels(mean, std)
+
     def to(self, device: torch.device) -> "Pixels":
         self.mean, self.std = self.mean.to(device), self.std.to(device)
         return self
+
+    def description(self) -> dict[str, Any]:
+        """For a program without PyTorch: the input is (colours in [0, 1] − mean) / std, in this order of channels."""
+        mean, std = (each.flatten().expand(self.colours).tolist() for each in (self.mean, self.std))
+        return {"mean": mean, "std": std, "order": "grey" if self.colours == 1 else "bgr" if self.bgr else "rgb"}
 
     def to_pixels(self, images: Tensor) -> Tensor:
         pixels = images[:, : self.colours] * self.std + self.mean

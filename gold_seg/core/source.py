@@ -1,4 +1,4 @@
-"""What is known of the source domain: labelled images, or only their class prototypes."""
+"""What is known of the source domain: labelled images, their class prototypes, or a calibration."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from gold_seg.core.classifier import as_samples
 from gold_seg.core.network import Network
+from gold_seg.core.statistics.correction import Correction
 
 Batch = tuple[Tensor, Tensor]
 
@@ -31,6 +32,7 @@ class SourceImages:
 class Source:
     images: SourceImages | None = None
     prototypes: Tensor | None = None
+    calibration: Correction | None = None
 
 
 @torch.no_grad()

@@ -2,7 +2,7 @@
 
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -46,6 +46,9 @@ class Method(Stateful, ABC):
     task_defaults: ClassVar[dict[Task, dict[str, Any]]] = {}
     #: An episodic method adapts to each input, predicts it, and forgets it.
     episodic: ClassVar[bool] = False
+    #: For settings that a saved run may not know: the values with which the method behaves as it did then.
+    as_before: ClassVar[dict[str, Any]] = {}
+    takes_calibration: ClassVar[bool] = False
     stateful: ClassVar[tuple[str, ...]] = ("trained", "optimizer", "statistics", "random_state", "steps")
 
     def __init_subclass__(cls) -> None:
@@ -57,6 +60,8 @@ class Method(Stateful, ABC):
         self.network = network
         self.settings = settings
         self.source = source or Source()
+        if self.source.calibration and not self.takes_calibration:
+            logger.warning("The method '%s' has no use for a calibration, and leaves it aside.", self.name)
         #: The model's parameters that the method changes, and their source values, by name.
         self.trained: dict[str, nn.Parameter] = {}
         self.originals: dict[str, Tensor] = {}
@@ -68,6 +73,9 @@ class Method(Stateful, ABC):
         self.prototypes_from: str | None = None
         self.steps = 0
         self.frozen = False
+        #: Whether what `adapt` leaves to `then` waits for `update`.
+        self.deferring = False
+        self._pending: Callable[[], None] | None = None
         self.random_state = torch.Generator().manual_seed(seed).get_state()
         self._modes = {module: module.training for module in network.model.modules()}
         self._gradients = {each: (each.requires_grad, each.grad) for each in network.model.parameters()}
@@ -112,13 +120,21 @@ class Method(Stateful, ABC):
         """Puts in place the weights that predict, where they are not the trained ones: a teacher's, say."""
         return nullcontext()
 
+    def on_windows(self, windows: Callable[[], Sequence[Tensor]]) -> AbstractContextManager[None]:
+        """Meanwhile, the images are windows of one frame. `windows` gives them all."""
+        return nullcontext()
+
+    def compile(self) -> None:
+        """Have `torch.compile` speed up what it can."""
+        raise UserError(f"The method '{self.name}' can't be compiled. In segmentation, 'gold' and 'source' can.")
+
     def signals(self) -> dict[str, Any]:
         """Figures about the last step for the run's log: numbers, or lists of them."""
         return {}
 
     def step(self, images: Tensor) -> Tensor:
         """Predict a batch, then adapt to it. It works under the caller's `no_grad` or `inference_mode`."""
-        self.events = []
+        self.events, self._pending = [], None
         if self.frozen:
             return self.predict(images)
         with self._running():
@@ -131,6 +147,20 @@ class Method(Stateful, ABC):
                     self.statistics.awaited.clear()
         self.steps += 1
         return logits.detach()
+
+    def then(self, update: Callable[[], None]) -> None:
+        """For `adapt`: work that the prediction need not wait for."""
+        if self.deferring:
+            self._pending = update
+        else:
+            update()
+
+    def update(self) -> None:
+        """Do the work that the last step has deferred, if any."""
+        pending, self._pending = self._pending, None
+        if pending and not self.frozen:
+            with self._running():
+                pending()
 
     def predict(self, images: Tensor) -> Tensor:
         """Predict a batch and change nothing."""
@@ -151,6 +181,7 @@ class Method(Stateful, ABC):
         self.load_state_dict(self._start)
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._pending = None
         with torch.inference_mode(False):
             super().load_state_dict(moved(state, self.network.device))
 
@@ -174,8 +205,8 @@ class Method(Stateful, ABC):
         model, classifier = self.network.model, self.network.classifier
         with self.predicting_weights():
             weights = snapshot(model)
-        for name, (mean, variance) in (self.statistics.current if self.statistics else {}).items():
-            weights[f"{name}.running_mean"], weights[f"{name}.running_var"] = mean.clone(), variance.clone()
+        if self.statistics:
+            self.statistics.fold_into(weights)
         if self.adapter and classifier.found:
             if not classifier.linear:
                 raise UserError("The adapter folds only into a linear classifier, and this model's is not linear.")

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+import torch
 from torch import Tensor
 
 from gold_seg.methods.base import Method
@@ -17,6 +18,11 @@ class MirrorSettings:
 class SourceOnly(Method):
     name = "source"
     Settings: ClassVar[type] = MirrorSettings
+
+    def compile(self) -> None:
+        if self.name != "source":
+            super().compile()
+        vars(self)["infer"] = torch.compile(torch.no_grad()(self.infer), dynamic=False)
 
     def adapt(self, images: Tensor) -> Tensor:
         return self.infer(images)

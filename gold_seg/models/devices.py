@@ -24,3 +24,9 @@ def resolve_device(name: str | torch.device = "auto") -> torch.device:
     if (device.index or 0) >= (count := backend.device_count()):
         raise UserError(f"--device {name}: the GPUs of this machine are numbered from 0 to {count - 1}.")
     return device
+
+
+def mixed_precision(device: torch.device) -> torch.autocast:
+    """In bfloat16 where there is any, since its gradients need no scaling."""
+    old_gpu = device.type == "cuda" and not torch.cuda.is_bf16_supported(including_emulation=False)
+    return torch.autocast(device.type, torch.float16 if old_gpu else torch.bfloat16)

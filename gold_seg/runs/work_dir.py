@@ -73,7 +73,8 @@ def clear(folder: Path) -> None:
 def with_saved_method(settings: RunSettings, folder: Path) -> RunSettings:
     """The settings to resume with, so that a run outlives a change of its method's defaults or settings.
 
-    One that is not given takes its saved value, and one that the saved run did not know takes its default.
+    One that is not given takes its saved value, and one that the saved run did not know takes its default, or
+    the value in its method's `as_before`.
     """
     if not (folder / STATE).exists():
         return settings
@@ -87,7 +88,8 @@ def with_saved_method(settings: RunSettings, folder: Path) -> RunSettings:
     for key in sorted(known & given.keys() - saved.keys()):
         logger.warning("The run in %s began without the setting method.%s, so that keeps its default.", folder, key)
     kept = {key: value for key, value in (saved | given).items() if key in known and key in saved}
-    return dataclasses.replace(settings, method={"name": settings.method["name"], **kept})
+    earlier = {key: value for key, value in kind.as_before.items() if key not in saved}
+    return dataclasses.replace(settings, method={"name": settings.method["name"], **earlier, **kept})
 
 
 def saved_state(folder: Path, identity: Mapping[str, Any]) -> dict[str, Any] | None:
@@ -123,5 +125,5 @@ def _differences(saved: Any, given: Any, key: str) -> Iterator[str]:
         for name in names:
             yield from _differences(saved.get(name), given.get(name), f"{key}.{name}" if key else name)
     elif saved != given:
-        hashed = key in ("weights", "input", "source images", "prototypes")
+        hashed = key in ("weights", "input", "source images", "prototypes", "calibration")
         yield f"the content of its {key} has changed" if hashed else f"{key} was {saved!r} and is now {given!r}"

@@ -7,22 +7,25 @@ from gold_seg.settings import require_range
 
 @dataclass
 class StreamSettings:
-    #: The stream's share in the statistics once the gate is open.
-    stream_share: float = 0.5
+    #: The stream's share in the first layer's statistics once the gate is open. It falls to 0 at `depth`, a share of
+    #: the model's normalisation layers.
+    stream_share: float = 0.65
+    depth: float = 0.55
     #: How many images the source's statistics count for while the stream is young.
     prior_images: float = 0.0
     #: One image's weight in the running statistics. Early layers follow the light, and deep ones average scenes out.
     first_momentum: float = 0.4
     last_momentum: float = 0.15
     #: The gate opens as the shift goes from the one to the other.
-    gate_start: float = 0.25
+    gate_start: float = 0.5
     gate_full: float = 0.7
-    #: A batch this far from the running statistics starts them anew.
-    restart_shift: float | None = 0.7
+    #: A frame that is this much farther from the running statistics than is usual starts them anew.
+    restart_shift: float | None = 0.6
 
     def __post_init__(self) -> None:
         require_range(self, 0, 1, "stream_share")
         require_range(self, 1e-6, 1, "first_momentum", "last_momentum")
+        require_range(self, 1e-6, math.inf, "depth")
         require_range(self, 0, math.inf, "prior_images", "gate_start", "restart_shift")
         if self.gate_full < self.gate_start:
             raise UserError(f"The setting gate_full must be at least gate_start, which is {self.gate_start}.")

@@ -1,5 +1,5 @@
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -23,18 +23,18 @@ class Learner(Stateful, ABC):
     least_budget: ClassVar[float]
     optimizer: torch.optim.Optimizer
 
-    def __init__(self, method: Method, statistics: StreamStatistics, subspace: GoldenSubspace) -> None:
+    def __init__(self, method: Method, statistics: Any, subspace: GoldenSubspace) -> None:
         self.method, self.network, self.settings = method, method.network, method.settings
         self.statistics, self.subspace, self.adapter = statistics, subspace, subspace.adapter
         self.credit = 0.0
 
     @staticmethod
-    def statistics_for(method: Method) -> StreamStatistics:
+    def statistics_for(method: Method) -> Any:
         return StreamStatistics(method.network.model, method.settings)
 
-    @abstractmethod
     def predict(self, images: Tensor, learning: bool) -> Output:
         """With `learning`, this is the stream's next batch, and `learn` follows."""
+        return self.network(images, self.adapter)
 
     @abstractmethod
     def learn(self, images: Tensor, output: Output, shares: Tensor) -> bool:

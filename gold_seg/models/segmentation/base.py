@@ -2,8 +2,8 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from typing import Protocol
 
 import torch
@@ -29,6 +29,8 @@ class Adapting(Protocol):
     def step(self, images: Tensor) -> Tensor: ...
 
     def predict(self, images: Tensor) -> Tensor: ...
+
+    def on_windows(self, windows: Callable[[], Sequence[Tensor]]) -> AbstractContextManager[None]: ...
 
 
 class SegmentationNetwork(Network):
@@ -79,6 +81,10 @@ class SegmentationNetwork(Network):
     def windows(self, images: Tensor) -> list[Tensor]:
         """The parts in which the model's own inference passes these images through the network."""
         return [images]
+
+    def in_one_pass(self, images: Tensor) -> Tensor:
+        """What the model's own inference gives, from one pass that has all `windows` as its batch."""
+        return self.run(images)
 
     @abstractmethod
     def attach(self, method: Adapting) -> None:

@@ -72,6 +72,10 @@ class Segmentor(SegmentationNetwork):
             type(self.model).inference(self.model, images, _metas(len(images), images.shape[2:]))
         return windows
 
+    def in_one_pass(self, images: Tensor) -> Tensor:
+        logits = iter(self(torch.cat(self.windows(images))).logits.split(len(images)))
+        return self._own_inference(lambda _: next(logits), images, _metas(len(images), images.shape[2:]))
+
     def attach(self, method: Adapting) -> None:
         self.require_detached()
         vars(self.model)["inference"] = partial(self._infer, method)
@@ -140,9 +144,10 @@ class Segmentor(SegmentationNetwork):
             return method.predict(window)
 
         # Every window is predicted before the frame's one update, and the windows take turns to give it.
-        logits = self._own_inference(predict, images, metas)
-        if not method.episodic:
-            method.step(windows[method.steps % len(windows)])
+        with method.on_windows(partial(self.windows, images)):
+            logits = self._own_inference(predict, images, metas)
+            if not method.episodic:
+                method.step(windows[method.steps % len(windows)])
         return logits
 
     def _own_inference(self, logits_of: Callable[[Tensor], Tensor], images: Tensor, metas: list[Any]) -> Tensor:

@@ -75,6 +75,7 @@ class ModuleSegmentor(SegmentationNetwork):
         given = pixels and Pixels(pixels.mean, pixels.std, channels, pixels.bgr)
         super().__init__(model, self._trace.classifier, given or GuessedPixels(channels))
         self._call: Call | None = None
+        self._last_call: Call | None = None
         #: The output and the logits of the present call's first pass, which is on its own images.
         self._first: list[Any] = []
         self._shadowed: Callable[..., Any] | None = None
@@ -87,7 +88,8 @@ class ModuleSegmentor(SegmentationNetwork):
 
     def run(self, images: Tensor) -> Tensor:
         if self._call is None:
-            return self.logits_in(self.model(images))
+            # An update that was deferred comes after the call that it belongs to.
+            return self.logits_in((self._last_call or self.model)(images))
         output = self._call(images)
         if not self._first:
             self._first.append(output)
@@ -113,6 +115,7 @@ class ModuleSegmentor(SegmentationNetwork):
         vars(self.model)["forward"] = partial(self._forward, method, self.model.forward)
 
     def detach(self) -> None:
+        self._last_call = None
         del vars(self.model)["forward"]
         if self._shadowed:
             vars(self.model)["forward"] = self._shadowed
@@ -120,7 +123,7 @@ class ModuleSegmentor(SegmentationNetwork):
     def _forward(self, method: Adapting, own: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
         if self._call is not None:  # the module calls itself
             return own(*arguments, **keywords)
-        self._call = call = Call.of(own, arguments, keywords)
+        self._call = self._last_call = call = Call.of(own, arguments, keywords)
         try:
             self.frame_size = call.images.shape[2:]
             return self._as_returned(method.step(call.images), call)

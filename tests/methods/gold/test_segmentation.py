@@ -1,13 +1,15 @@
-import copy
+from functools import partial
 
+import numpy as np
 import pytest
 import torch
-from torch import nn
+from mmengine import ConfigDict
+from PIL import Image
 from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import gold_seg
-from gold_seg.core.statistics.batches import StreamStatistics
-from gold_seg.core.statistics.settings import StreamSettings
+from gold_seg.methods.gold.confidence import PREDICTION_COST, STEP_COST
 from gold_seg.methods.registry import build_method
 from gold_seg.models.segmentation.mmseg_segmentor import Segmentor
 from gold_seg.streams.builtin.drive import BuiltInDrive
@@ -49,46 +51,102 @@ def assert_same(first, second):
         assert torch.equal(first, second) if isinstance(first, torch.Tensor) else first == second
 
 
-def test_running_statistics_are_those_of_all_images_seen():
-    torch.manual_seed(0)
-    layer, images = nn.BatchNorm2d(3).eval(), torch.randn(12, 3, 4, 4) + 3 * torch.randn(12, 3, 1, 1)
-    settings = StreamSettings(
-        stream_share=1, first_momentum=1e-3, last_momentum=1e-3, gate_start=0, gate_full=0, restart_shift=None
+def widths_stepped_on(method, inputs):
+    widths = []
+    method.network.model.backbone.register_forward_pre_hook(
+        lambda _, x: widths.append(x[0].shape[3]) if torch.is_grad_enabled() else None
     )
-    statistics = StreamStatistics(layer, settings)
-    for image in images.split(1):
-        statistics.expect_batch()
-        last = layer(image)
-    assert_close(last, nn.BatchNorm2d(3)(images)[-1:])
-    assert not layer.running_mean.any()
+    updates(method, inputs)
+    return widths
 
 
-def test_the_gate_stays_shut_on_source_like_input_and_restarts_on_a_jump():
-    torch.manual_seed(0)
-    layer = nn.BatchNorm2d(8).eval()
-    statistics, gates = StreamStatistics(layer, StreamSettings()), []
-    for offset in (0, 0, 5, 5, 0):
-        statistics.expect_batch()
-        layer(torch.randn(1, 8, 32, 32) + offset)
-        gates.append(statistics.gate)
-    assert gates == [0, 0, 1, 1, 0]
+@pytest.mark.parametrize("budget", [1.2, 1.35, 1.7, 2.5, 3.4])
+def test_the_steps_spend_the_budget_on_strips_of_one_width(inputs, budget):
+    widths = widths_stepped_on(gold(budget=budget), inputs)
+    affordable = (budget - PREDICTION_COST) * len(inputs) / (STEP_COST * widths[0] / 256)
+    assert len(set(widths)) == 1 and len(widths) == min(len(inputs), int(affordable))
 
 
-def test_the_budget_sets_how_often_the_network_steps(inputs):
-    counts = [sum(updates(gold(budget=budget), inputs)) for budget in (1.15, 1.3, 1.5, 2.4)]
-    assert counts[0] == 0 < counts[1] < counts[2] < counts[3] == len(inputs)
+def test_step_pixels_bounds_the_strip_whatever_the_budget(inputs):
+    assert set(widths_stepped_on(gold(budget=9, step_pixels=12_000), inputs[:2])) == {96}
 
 
-def test_a_larger_budget_takes_smaller_steps_and_so_drifts_no_faster(inputs):
-    def first_step(budget):
-        method = gold(budget=budget, pull_back=0)
-        method.step(inputs[0])
-        return sum((weight - method.originals[name]).abs().sum().item() for name, weight in method.trained.items())
+@pytest.mark.parametrize("least", [100, 256, 999])
+def test_a_step_that_the_model_refuses_never_loses_the_prediction(inputs, least):
+    def refuse(_, arguments):
+        if torch.is_grad_enabled() and arguments[0].shape[3] < least:
+            raise RuntimeError("too narrow")
 
-    usual = first_step(1.5)
-    assert usual > 0 and first_step(1.3) == usual
-    # The default steps on 0.35 / 1.2 of the frames, and these two on all.
-    assert first_step(2.4) == first_step(9) == pytest.approx(usual * 0.35 / 1.2, rel=1e-3)
+    method = gold(budget=3.4, step_pixels=1)
+    method.network.model.backbone.register_forward_pre_hook(refuse)
+    assert_close(method.step(inputs[0]), gold(budget=1).step(inputs[0]))
+    assert method.updated == (least <= 256) and ("too narrow" in "".join(method.events)) == (least > 256)
+
+
+def test_without_a_rate_for_the_network_only_the_subspace_learns(inputs):
+    method = gold(lr=0)
+    assert not any(updates(method, inputs[:3])) and same_weights(method.trained, method.originals)
+    assert method.adapter.scale.any()
+
+
+def test_a_deferred_update_gives_what_an_immediate_one_does(inputs):
+    at_once, deferred, never = gold(), gold(), gold()
+    deferred.deferring = never.deferring = True
+    for images in inputs[:4]:
+        assert torch.equal(deferred.step(images), at_once.step(images))
+        never.step(images)
+        deferred.update()
+        deferred.update()
+    assert same_weights(never.trained, never.originals) and not same_weights(deferred.trained, deferred.originals)
+
+
+class Calls(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.names = []
+
+    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+        self.names.append(function.__name__)
+        return function(*arguments, **(keywords or {}))
+
+
+@pytest.mark.parametrize("budget", [1.0, 1.35])
+def test_a_frame_with_no_step_waits_once_and_makes_few_calls(shared, monkeypatch, budget):
+    network = Segmentor(gold_seg.load_model(shared / "camvid/model.py", shared / "camvid/model.pth"))
+    pixels = torch.from_numpy(np.array(Image.open(min((shared / "camvid/day2dusk/images").iterdir()))))
+    images = network.from_pixels(pixels.permute(2, 0, 1)[None] / 255 / (1 if budget > 1 else 4))
+    with torch.no_grad(), Calls() as plain:
+        network.run(images)
+    method, fetched = build_method("gold", network, budget=budget), []
+    method.step(images)
+    for name in ("tolist", "cpu", "numpy"):
+        own = getattr(torch.Tensor, name)
+        monkeypatch.setattr(torch.Tensor, name, lambda tensor, own=own: (fetched.append(tensor), own(tensor))[1])
+    with Calls() as adapted:
+        method.step(images)
+    waits = [name for name in adapted.names if name.startswith(("_local_scalar_dense", "nonzero", "is_nonzero"))]
+    assert method.statistics.gate == (budget == 1) and len(fetched) + len(waits) == 1
+    assert len(adapted.names) <= 3 * len(plain.names)
+
+
+@pytest.mark.slow
+def test_the_prediction_compiles_into_one_graph(inputs, monkeypatch):
+    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="aot_eager"))
+    eager, compiled = gold(budget=1), gold(budget=1)
+    compiled.compile()
+    for images in inputs[:3]:
+        assert_close(compiled.step(images), eager.step(images), atol=1e-3, rtol=1e-3)
+    assert compiled.signals()["gate"] == 1
+
+
+def test_with_sliding_windows_the_gate_goes_by_the_whole_frame():
+    frames, shifts = [each.image for each in BuiltInDrive("clear", 3).read()], []
+    for config in ({"mode": "whole"}, {"mode": "slide", "crop_size": (64, 256), "stride": (64, 256)}):
+        model = street_model()
+        model.test_cfg = ConfigDict(config)
+        adaptation = gold_seg.adapt(model)
+        shifts.append([(logits_of(model, frame), adaptation.signals["shift"])[1] for frame in frames])
+    assert shifts[1] == pytest.approx(shifts[0], abs=0.1) and adaptation.signals["gate"] == 0
 
 
 def test_the_lowest_budget_takes_no_gradient(inputs, monkeypatch):
@@ -98,24 +156,6 @@ def test_the_lowest_budget_takes_no_gradient(inputs, monkeypatch):
     adapted = [method.step(each) for each in inputs[:2]][-1]
     method.remove()
     assert not method.trained and not torch.allclose(adapted, source(inputs[1]), atol=0.1)
-
-
-def test_between_steps_only_the_subspace_learns(inputs):
-    method = gold()
-    method.step(inputs[0])
-    weights, scale = copy.deepcopy(method.trained), method.adapter.scale.clone()
-    method.step(inputs[1])
-    assert not method.updated and same_weights(weights, method.trained)
-    assert not torch.equal(scale, method.adapter.scale)
-
-
-def test_a_large_frame_steps_on_a_strip(inputs):
-    method, seen = gold(step_pixels=10_000), []
-    method.network.model.backbone.register_forward_pre_hook(
-        lambda _, x: seen.append((x[0].shape[2:], torch.is_grad_enabled()))
-    )
-    assert any(updates(method, inputs[:3]))
-    assert set(seen) == {((128, 256), False), ((128, 128), True)}
 
 
 @pytest.mark.parametrize(("value", "word"), [(0, "black"), (1, "blinding"), (0.5, "blank"), (torch.nan, "not finite")])
@@ -138,7 +178,7 @@ def test_broken_weights_are_undone_within_the_frame(inputs):
 
 
 def test_a_gradient_that_is_not_finite_is_left_out(inputs):
-    method = gold()
+    method = gold(budget=2.5)
     next(iter(method.trained.values())).register_hook(lambda gradient: gradient * torch.inf)
     method.step(inputs[0])
     assert "gradient" in method.events[0] and same_weights(method.trained, method.originals)

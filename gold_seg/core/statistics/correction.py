@@ -1,0 +1,70 @@
+"""What to do about a change in the statistics: how much of it to undo in each channel, and when."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gold_seg.core.normalization import source_moments
+from gold_seg.core.statistics.layers import Layer
+from gold_seg.core.statistics.settings import StreamSettings
+from gold_seg.core.statistics.shift import coordinates, live_channels
+
+#: Keeps a dead channel's variance from dividing by 0, as a share of its layer's eps.
+DEAD_VARIANCE = 1e-6
+
+
+@dataclass
+class Correction:
+    """Tensors (2, T) hold the channels of all `layers` in a row: means first, and then variances.
+
+    Tensors (2, C) are about the first layer, where only the input can have changed, in `coordinates`.
+    """
+
+    layers: list[Layer]
+    #: (2, T)
+    source: Tensor
+    #: (2, T): the share of the change that is weather, to be undone. The rest is the scene.
+    share: Tensor
+    #: (2, T): added to the mean in deviations, and to the logarithm of the deviation.
+    offset: Tensor
+    #: (2, C): the shift is the distance from `centre`, summed with `weights`.
+    centre: Tensor
+    weights: Tensor
+    #: (2 C, r) and (r, 2 T): the first layer's change, in r directions, adds to `offset`.
+    basis: Tensor | None = None
+    response: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        self.widths = [layer.width for layer in self.layers]
+        self.eps = self.by_channel([layer.eps for layer in self.layers])
+        variance = self.source[1] + DEAD_VARIANCE * self.eps
+        #: (2, T): the source's deviations and variances. Unlike BatchNorm's, they hold no eps, which may dwarf them.
+        self.unit = torch.stack([variance.sqrt(), variance])
+
+    def by_channel(self, values: list[float]) -> Tensor:
+        """(T,), from one value a layer."""
+        return torch.tensor(values).repeat_interleave(torch.tensor(self.widths)).to(self.source.device)
+
+
+def plain_correction(layers: list[Layer], source: Tensor, shares: list[float]) -> Correction:
+    """One share a layer, and the shift from `source` as a mean over the live channels."""
+    width, zeros = layers[0].width, torch.zeros_like(source)
+    live = live_channels(layers[0], source[1, :width])
+    correction = Correction(layers, source, zeros, zeros, zeros, (live / live.sum().clamp_min(1)).expand(2, -1))
+    correction.share = correction.by_channel(shares).expand(2, -1)
+    correction.centre = coordinates(source[:, :width], correction.unit[:, :width])
+    return correction
+
+
+def uncalibrated(layers: list[Layer], settings: StreamSettings) -> Correction | None:
+    """Early layers show the light and the air, and deep ones the scene. None if no early layer is a BatchNorm."""
+    early = [layer for layer in layers if layer.is_batch_norm and layer.depth < settings.depth]
+    if not early:
+        return None
+    source = torch.cat([torch.stack(source_moments(layer.module)) for layer in early], 1).float()
+    return plain_correction(early, source, [early_share(layer, settings) for layer in early])
+
+
+def early_share(layer: Layer, settings: StreamSettings) -> float:
+    return settings.stream_share * max(0.0, 1 - (layer.depth / settings.depth) ** 2)

@@ -9,16 +9,18 @@ from gold_seg.errors import UserError
 
 if TYPE_CHECKING:
     from gold_seg.adaptation import Adaptation, GOLDHook, adapt
+    from gold_seg.export.modules import export_onnx
     from gold_seg.methods.base import Method
     from gold_seg.models.loading import load_model
 
-__all__ = ["Adaptation", "GOLDHook", "Method", "UserError", "adapt", "load_model"]
+__all__ = ["Adaptation", "GOLDHook", "Method", "UserError", "adapt", "export_onnx", "load_model"]
 
 # Imported at first use, because torch takes seconds.
 _HOMES = {
     "Adaptation": "adaptation",
     "GOLDHook": "adaptation",
     "adapt": "adaptation",
+    "export_onnx": "export.modules",
     "Method": "methods.base",
     "load_model": "models.loading",
 }

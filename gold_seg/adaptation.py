@@ -11,6 +11,7 @@ from mmengine.hooks import Hook
 from mmengine.model import is_model_wrapper
 from torch import Tensor, nn
 
+from gold_seg.calibration.files import load_calibration
 from gold_seg.calibration.prototypes import load_prototypes
 from gold_seg.core.network import overridden
 from gold_seg.core.pixels import Pixels
@@ -23,7 +24,8 @@ from gold_seg.models.segmentation.module_segmentor import Call, NeedsExampleErro
 from gold_seg.models.segmentation.networks import as_network, unwrapped
 from gold_seg.storage import FORMAT
 
-Prototypes = str | os.PathLike[str] | Tensor | None
+File = str | os.PathLike[str]
+Prototypes = File | Tensor | None
 
 
 class Adaptation:
@@ -37,7 +39,11 @@ class Adaptation:
         seed: int,
         settings: dict[str, Any],
         pixels: Pixels | None = None,
+        calibration: File | None = None,
+        defer: bool = False,
+        compile: bool = False,
     ) -> None:
+        self._calibration, self._defer, self._compile = calibration, defer, compile
         self._model = unwrapped(model)
         self._started: Method | None = None
         self._removed = False
@@ -67,8 +73,19 @@ class Adaptation:
         shape = self._network.classifier.classes, self._network.classifier.width
         if prototypes is not None and tuple(prototypes.shape) != shape:
             raise UserError(f"The prototypes have shape {tuple(prototypes.shape)}, and this model needs {shape}.")
-        self._started = build_method(method, self._network, Source(prototypes=prototypes), seed, **settings)
-        self._network.attach(self._started)
+        source = Source(prototypes=prototypes)
+        if self._calibration is not None:
+            source.calibration = load_calibration(Path(self._calibration), self._network, self._weights)
+        started = build_method(method, self._network, source, seed, **settings)
+        started.deferring = self._defer
+        try:
+            if self._compile:
+                started.compile()
+        except UserError:
+            started.remove()
+            raise
+        self._started = started
+        self._network.attach(started)
 
     def _first_call(self, start: Callable[[Call], None], /, *arguments: Any, **keywords: Any) -> Any:
         """A module that takes only certain sizes, or needs more arguments, is traced when they are known."""
@@ -97,6 +114,12 @@ class Adaptation:
     def events(self) -> list[str]:
         """What the guard did about the last frame."""
         return list(self._method.events)
+
+    def update(self) -> None:
+        """With `defer`, learn from the last frame now. A frame for which this is not called in time teaches nothing."""
+        self._require_attached()
+        if self._started:
+            self._started.update()
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of all that has been learnt, in tensors and plain values: `torch.load` needs no pickle for it."""
@@ -162,7 +185,10 @@ def adapt(
     model: nn.Module,
     method: str = "gold",
     *,
+    calibration: File | None = None,
     prototypes: Prototypes = None,
+    defer: bool = False,
+    compile: bool = False,
     seed: int = 0,
     mean: Sequence[float] | None = None,
     std: Sequence[float] | None = None,
@@ -172,12 +198,9 @@ def adapt(
 
     For an mmseg model that happens in its own inference, and for any other module in its own call. `mean` and `std`
     say that the module's input is (RGB in [0, 1] − mean) / std. Without them, its range is guessed from each frame.
-    Move the model to its device first.
+    With `defer`, `gold` leaves its gradient steps to `update`. Move the model to its device first.
     """
-    if (mean is None) != (std is None):
-        raise UserError("Give both mean and std, or neither.")
-    pixels = None if mean is None or std is None else Pixels(mean, std)
-    return Adaptation(model, method, prototypes, seed, settings, pixels=pixels)
+    return Adaptation(model, method, prototypes, seed, settings, Pixels.given(mean, std), calibration, defer, compile)
 
 
 class GOLDHook(Hook):

@@ -34,6 +34,14 @@ def replacing(path: Path) -> Iterator[Path]:
             partial.unlink()
 
 
+def require_writable(path: Path) -> None:
+    """Before long work whose result goes to `path`."""
+    folder = next(parent for parent in path.resolve().parents if parent.exists())
+    if path.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
+        cause = "it is a folder" if path.is_dir() else f"{folder} is not a folder that can be written to"
+        raise UserError(f"Can't write {path}: {cause}.")
+
+
 def tensor_digest(tensor: Tensor) -> str:
     return hashlib.sha256(tensor.cpu().numpy().tobytes()).hexdigest()
 

@@ -11,10 +11,11 @@ from gold_seg.errors import Interrupted, UserError
 COMMANDS = {
     "test": "Adapt a segmentation model on a drive.",
     "cls": "Adapt a classifier on a stream of images.",
+    "calibrate": "Learn from clean frames, without labels, how to adapt this model better.",
     "prototypes": "Compute source prototypes from labelled frames.",
     "train": "Train a source model with mmengine's Runner.",
     "report": "Write one self-contained page about finished runs.",
-    "export": "Fold a run's adaptation into an ordinary checkpoint or ONNX file.",
+    "export": "Write an ONNX file that goes on adapting, or freeze a run's adaptation.",
     "download": "Fetch a benchmark or its model into data/.",
     "record": "Record a drive in the CARLA simulator.",
     "grid": "Run methods x streams x settings x seeds, and tabulate them.",

@@ -1,25 +1,44 @@
 import argparse
 from pathlib import Path
 
+from gold_seg.cli.run_arguments import SEGMENTOR, settings_from
 from gold_seg.errors import UserError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("run", type=Path, metavar="RUN", help="a run's folder")
-    add("--out", type=Path, metavar="FILE", help="a .pth or .onnx file (default: RUN/adapted.pth)")
+    add("run", type=Path, nargs="?", metavar="RUN", help="a run's folder, whose adaptation is frozen")
+    add("--model", help=f"in place of RUN: {SEGMENTOR}")
+    add("--checkpoint", metavar="FILE", help="the model's weights, or the run's source checkpoint if it has moved")
+    add("--trust-checkpoint", action="store_true", help="allow unrestricted pickle, which can run code")
+    add("--adapting", action="store_true", help="with --model: write a graph that goes on adapting")
+    add("--calibration", metavar="FILE", help="with --adapting: the model's calibration")
+    add("--cfg-options", nargs="+", action="extend", metavar="K=V", help="with --model, as in method.depth=0.3")
+    add("--out", type=Path, metavar="FILE", help="a .pth or .onnx file (default: RUN/adapted.pth, or model.onnx)")
     add(
         "--size", type=int, nargs=2, default=(), metavar=("H", "W"), help="the frame size for ONNX (default: the run's)"
     )
-    add("--checkpoint", metavar="FILE", help="the run's source checkpoint, if it has moved")
-    add("--trust-checkpoint", action="store_true", help="allow unrestricted pickle, which can run code")
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from gold_seg.runs.exporting import export
-
     if any(side < 1 for side in arguments.size):
         raise UserError("--size takes a positive height and width.")
-    out = arguments.out or arguments.run / "adapted.pth"
-    export(arguments.run, out, arguments.checkpoint, tuple(arguments.size), arguments.trust_checkpoint)
-    print(f"Wrote {out}.")
+    if (arguments.run is None) == (arguments.model is None):
+        raise UserError("Give either a run's folder, or --model.")
+    if arguments.run and (arguments.adapting or arguments.calibration or arguments.cfg_options):
+        raise UserError("A graph that adapts starts from the source model. Pass --model in place of the run's folder.")
+    if arguments.model and not arguments.size:
+        raise UserError("A graph has a fixed size. Pass the frames' height and width as --size H W.")
+    if arguments.calibration and not arguments.adapting:
+        raise UserError("--calibration needs --adapting.")
+    from gold_seg.runs.exporting import export, export_model
+
+    if arguments.run:
+        out = arguments.out or arguments.run / "adapted.pth"
+        export(arguments.run, out, arguments.checkpoint, tuple(arguments.size), arguments.trust_checkpoint)
+        print(f"Wrote {out}.")
+    else:
+        out, arguments.config = arguments.out or Path("model.onnx"), None
+        settings = settings_from(arguments, "segmentation", own=("out", "size", "adapting"))
+        shape = export_model(settings, out, tuple(arguments.size), arguments.adapting)
+        print(f"Wrote {out}. After the model's own resizing, its input has the shape {shape}.")

@@ -1,13 +1,13 @@
 import argparse
 from pathlib import Path
 
-from gold_seg.cli.run_arguments import add_input_arguments, settings_from
+from gold_seg.cli.run_arguments import SEGMENTOR, add_input_arguments, settings_from
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_input_arguments(
         parser,
-        model="an mmseg config, FILE.py:FUNCTION or hf:NAME_OR_FOLDER",
+        model=SEGMENTOR,
         frames="a folder or video of source frames",
     )
     parser.add_argument("--labels", dest="data.labels", metavar="FOLDER", help="the input's labels")
@@ -18,11 +18,7 @@ def run(arguments: argparse.Namespace) -> None:
     from gold_seg.runs.experiment import Experiment
     from gold_seg.runs.source_prototypes import write_prototypes
 
-    settings = settings_from(arguments, "segmentation", own=("out",))
-    if sequence := settings.data.get("sequence"):
-        # A CarlaTTA config names a test drive, whose labels must not reach a method.
-        settings.data["sequence"] = "highway-source" if sequence.startswith("highway") else "source"
-    settings.prototypes = None
+    settings = settings_from(arguments, "segmentation", own=("out",), source_drive=True)
     experiment = Experiment(settings)
     if experiment.stream.notice:
         print(experiment.stream.notice)

@@ -9,6 +9,7 @@ from gold_seg.errors import UserError
 if TYPE_CHECKING:
     from gold_seg.runs.config import RunSettings
 
+SEGMENTOR = "an mmseg config, FILE.py:FUNCTION or hf:NAME_OR_FOLDER"
 DEFAULT_CONFIGS = {"segmentation": "configs/carla/gold_day2night.py", "classification": "configs/cls/gold_cifar10c.py"}
 
 
@@ -34,16 +35,25 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
     add("--resume", action="store_true", default=None, help="go on from the state saved in the run's folder")
     add("--overwrite", action="store_true", default=None, help="replace the run in that folder")
     add("--no-source", dest="compare_source", action="store_false", default=None, help="don't run the plain model too")
+    add("--amp", action="store_true", default=None, help="run the model in 16-bit mixed precision")
     add("--seed", type=int, metavar="N")
 
 
-def settings_from(arguments: argparse.Namespace, task: str | None, own: tuple[str, ...] = ()) -> "RunSettings":
-    """`own` names the arguments that are no config keys."""
+def settings_from(
+    arguments: argparse.Namespace, task: str | None, own: tuple[str, ...] = (), source_drive: bool = False
+) -> "RunSettings":
+    """`own` names the arguments that are no config keys. With `source_drive`, the frames are to show the source."""
     from gold_seg.runs.config import read_run_config, resolve
 
     skipped = ("command", "config", "cfg_options", *own)
     flags = {key: value for key, value in vars(arguments).items() if value is not None and key not in skipped}
-    return resolve(read_run_config(arguments.config, task), parse_options(arguments.cfg_options) | flags)
+    settings = resolve(read_run_config(arguments.config, task), parse_options(arguments.cfg_options) | flags)
+    if source_drive:
+        settings.prototypes = settings.calibration = None
+        if sequence := settings.data.get("sequence"):
+            # A CarlaTTA config names a test drive, which is not clean, and whose labels must not reach a method.
+            settings.data["sequence"] = "highway-source" if sequence.startswith("highway") else "source"
+    return settings
 
 
 def parse_options(pairs: list[str] | None) -> dict[str, Any]:

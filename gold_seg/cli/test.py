@@ -1,17 +1,19 @@
 import argparse
 
-from gold_seg.cli.run_arguments import add_input_arguments, add_run_arguments, run_task
+from gold_seg.cli.run_arguments import SEGMENTOR, add_input_arguments, add_run_arguments, run_task
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     frames = "a folder of frames, a video, a ROS bag or MCAP file, a camera index, or carla://HOST:PORT"
-    add_input_arguments(parser, model="an mmseg config, FILE.py:FUNCTION or hf:NAME_OR_FOLDER", frames=frames)
+    add_input_arguments(parser, model=SEGMENTOR, frames=frames)
     add = parser.add_argument
     add("--topic", dest="data.topic", metavar="T", help="the image topic of a bag that has several")
     add("--labels", dest="data.labels", metavar="FOLDER", help="the input's labels, for the score alone")
     add_run_arguments(parser)
+    add("--calibration", metavar="FILE", help="the model's calibration, from `gold-seg calibrate`")
     add("--show-dir", metavar="FOLDER", help="write an overlay per frame")
     for flag, summary in {
+        "--compile": "speed up gold's prediction and the plain model with torch.compile",
         "--save-predictions": "write class ids to OUT/predictions/STEM.png",
         "--side-by-side": "write frame, source, adapted and truth to OUT/side_by_side/",
         "--video": "write that view to OUT/side_by_side.mp4",

@@ -41,10 +41,13 @@ class RunSettings:
     data: dict[str, Any] = field(default_factory=dict)
     method: dict[str, Any] = field(default_factory=dict)
     prototypes: str | None = None
+    calibration: str | None = None
     batch_size: int = 1
     reset_per_domain: bool = False
     seed: int = 0
     device: str = "auto"
+    amp: bool = False
+    compile: bool = False
     compare_source: bool = True
     work_dir: str | None = None
     resume: bool = False
@@ -61,6 +64,8 @@ class RunSettings:
         require_range(self, 1, math.inf, "batch_size")
         require_range(self, 0, 2**63 - 1, "seed")
         require_range(self, 0, math.inf, "save_every_seconds")
+        if self.task != "segmentation" and self.calibration:
+            raise UserError("A calibration is for segmentation.")
         if self.task == "segmentation" and self.batch_size != 1:
             raise UserError("Segmentation takes one frame at a time, so batch_size must be 1.")
 

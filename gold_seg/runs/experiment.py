@@ -13,11 +13,12 @@ from typing import Any
 import numpy as np
 import torch
 
+from gold_seg.calibration.files import load_calibration, tensors_of
 from gold_seg.calibration.prototypes import load_prototypes
 from gold_seg.core.source import Batch, Source, SourceImages
 from gold_seg.errors import UserError
 from gold_seg.methods.base import Method
-from gold_seg.methods.registry import find_method, method_settings
+from gold_seg.methods.registry import build_method, find_method, method_settings
 from gold_seg.runs.benchmark_model import with_benchmark_model
 from gold_seg.runs.config import RunSettings
 from gold_seg.runs.load_predictor import load_predictor
@@ -71,6 +72,10 @@ class Experiment:
             self.source.prototypes = load_prototypes(
                 Path(settings.prototypes), self.predictor.description["weights_sha256"]
             )
+        if settings.calibration:
+            self.source.calibration = load_calibration(
+                Path(settings.calibration), self.predictor.network, self.predictor.description["weights_sha256"]
+            )
         self.source_set = None
         if settings.task == "classification":
             self.source_set = image_sets.open_source(self._with_classes(self.data, self.data.source))
@@ -82,6 +87,12 @@ class Experiment:
         plain = copy.deepcopy(self.predictor) if beside_source else None
         method = self.method_kind(self.predictor.network, self.method_settings, self.source, self.settings.seed)
         self.predictor.use(method)
+        if self.settings.compile:
+            method.compile()
+            if plain:
+                plain.use(build_method("source", plain.network))
+                assert plain.method is not None
+                plain.method.compile()
         return method, plain
 
     def new_metric(self) -> Metric:
@@ -98,7 +109,7 @@ class Experiment:
     def identity(self) -> dict[str, Any]:
         """All that decides a run's outcome. Files count by their content, so they may move."""
         described = self.described_settings()
-        deciding = ("task", "method", "batch_size", "reset_per_domain", "seed", "compare_source")
+        deciding = ("task", "method", "batch_size", "reset_per_domain", "seed", "compare_source", "amp")
         outputs = ("save_predictions", "side_by_side", "video")
         paths = ("input", "labels", "root", "source", "parts")
         return {key: described[key] for key in deciding + outputs} | {
@@ -110,6 +121,7 @@ class Experiment:
             "labels": self.stream.labelled,
             "source images": None if self.source_set is None else self.source_set.fingerprint(),
             "prototypes": None if self.source.prototypes is None else tensor_digest(self.source.prototypes),
+            "calibration": self.source.calibration and tensor_digest(tensors_of(self.source.calibration)["offset"]),
         }
 
     def _first_frame(self) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A run's adaptation as an ordinary checkpoint or ONNX file."""
+"""A run's adaptation as an ordinary checkpoint or ONNX file, or a model as a graph that adapts."""
 
 import dataclasses
 import logging
@@ -8,16 +8,20 @@ from typing import Any
 import numpy as np
 import torch
 
-from gold_seg.errors import UserError
+from gold_seg.calibration.files import load_calibration
+from gold_seg.errors import UserError, blamed_on
+from gold_seg.export.adapting_graph import write_adapting_graph
 from gold_seg.export.checkpoint import write_checkpoint
 from gold_seg.export.frozen_graph import write_frozen_graph
 from gold_seg.methods.base import Method
+from gold_seg.methods.registry import find_method, method_settings
+from gold_seg.models.segmentation.base import SegmentationNetwork
 from gold_seg.runs.config import RunSettings
 from gold_seg.runs.experiment import Experiment
 from gold_seg.runs.load_predictor import load_predictor
 from gold_seg.runs.predictors import Predictor
 from gold_seg.runs.work_dir import RESULTS, STATE
-from gold_seg.storage import load_tree, replacing
+from gold_seg.storage import load_tree, replacing, require_writable
 
 logger = logging.getLogger(__name__)
 
@@ -76,14 +80,42 @@ def export(
     model.to(memory_format=torch.contiguous_format)  # type: ignore[call-overload]
     with replacing(out) as partial:
         if out.suffix.lower() == ".onnx":
-            _write_onnx(predictor, size or recipe["frame_size"], partial)
+            example, notes = _example_and_notes(predictor, size or recipe["frame_size"])
+            write_frozen_graph(predictor.network, example, partial, notes)
         else:
             write_checkpoint(model, partial, predictor.classes, predictor.palette)
 
 
-def _write_onnx(predictor: Predictor, size: tuple[int, ...], path: Path) -> None:
+def export_model(settings: RunSettings, out: Path, size: tuple[int, ...], adapting: bool) -> tuple[int, ...]:
+    """A segmentor as it was trained, with no run. Returns the shape of the graph's input."""
+    if out.suffix.lower() != ".onnx":
+        raise UserError(f"--out {out} must end in .onnx.")
+    values = dict(settings.method)
+    if (name := values.pop("name")) != "gold":
+        raise UserError(f"Only 'gold' goes on adapting in a graph, and the config asks for '{name}'.")
+    gold = method_settings(find_method(name, "segmentation"), "segmentation", values)
+    if isinstance(settings.model, dict) and settings.checkpoint is None:
+        raise UserError("The model has no weights. Pass --checkpoint.")
+    require_writable(out)
+    predictor = load_predictor(dataclasses.replace(settings, device="cpu"), lambda: np.zeros((*size, 3), np.uint8))
+    network, weights = predictor.network, predictor.description["weights_sha256"]
+    assert isinstance(network, SegmentationNetwork)
+    calibration = load_calibration(Path(settings.calibration), network, weights) if settings.calibration else None
+    network.model.to(memory_format=torch.contiguous_format)  # type: ignore[call-overload]
+    with replacing(out) as partial, blamed_on(f"The model fails on frames of {size[1]}×{size[0]} pixels"):
+        example, notes = _example_and_notes(predictor, size)
+        if adapting:
+            write_adapting_graph(network, example, partial, notes, gold, calibration)
+        else:
+            write_frozen_graph(network, example, partial, notes)
+    return tuple(example.shape)
+
+
+def _example_and_notes(predictor: Predictor, size: tuple[int, ...]) -> tuple[torch.Tensor, dict[str, Any]]:
     # The exporter would take a batch of 1 for a constant.
     count = 1 if predictor.network.task == "segmentation" else 2
     example = predictor.prepare([np.zeros((*size, 3), np.uint8)] * count).contiguous()
     notes = {"classes": predictor.classes, "preprocessing": predictor.description["preprocessing"]}
-    write_frozen_graph(predictor.network, example, path, notes)
+    if isinstance(predictor.network, SegmentationNetwork):
+        notes |= {"palette": predictor.palette} | predictor.network.pixels.description()
+    return example, notes

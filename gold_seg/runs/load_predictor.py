@@ -21,6 +21,7 @@ def load_predictor(settings: RunSettings, example: Callable[[], np.ndarray] | No
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
         predictor = _load(settings, example)
+    predictor.amp = settings.amp
     subnormals.flush(predictor.network.model)
     return predictor
 

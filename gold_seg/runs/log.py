@@ -37,6 +37,15 @@ class StepLog:
         os.fsync(self.file.fileno())
         return self.path.stat().st_size
 
+    def gate_open_share(self) -> float | None:
+        """The share of the steps on which the method's gate was open, if it has one."""
+        steps = opened = 0
+        with self.path.open("rb") as lines:
+            for signals in (json.loads(line)["signals"] for line in lines):
+                if "shift" in signals:
+                    steps, opened = steps + 1, opened + bool(signals.get("gate", signals.get("share")))
+        return opened / steps if steps else None
+
     def close(self) -> None:
         self.file.close()
         for backend in self.backends:

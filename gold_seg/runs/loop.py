@@ -185,6 +185,7 @@ class Run(Stateful):
             "method": self.method.name,
             "frames": self.adapted.frames,
             **scores,
+            "gate_open_share": self.log.gate_open_share(),
             "trainable_share": self.method.trainable_share(),
             "prototypes": self.method.prototypes_from,
             "data": self.stream.describe() | {"fingerprint": self.identity["input"]},

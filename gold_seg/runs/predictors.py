@@ -3,6 +3,7 @@
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from gold_seg.core.network import Network
 from gold_seg.methods.base import Method
-from gold_seg.models.devices import resolve_device
+from gold_seg.models.devices import mixed_precision, resolve_device
 from gold_seg.runs.config import RunSettings
 from gold_seg.streams.base import Sample
 
@@ -38,6 +39,7 @@ class Predictor(ABC):
     #: The model's entry in results.json, with `weights_sha256`, a hash of the source weights.
     description: dict[str, Any]
     method: Method | None = None
+    amp = False
     #: What the model's config says about its labels, as the keywords of `LabelRules`.
     label_options: dict[str, Any] = {}
     #: Whether the model reads image files itself, and so may take more than 8-bit colour.
@@ -52,7 +54,8 @@ class Predictor(ABC):
 
     def __call__(self, frames: Sequence[Frame]) -> Prediction:
         started = time.perf_counter()
-        ids, logits = self.predict(frames)
+        with mixed_precision(self.network.device) if self.amp else nullcontext():
+            ids, logits = self.predict(frames)
         # Copying to the host waits for a GPU, so it belongs to the time.
         on_host = list(ids.cpu().numpy())
         seconds = time.perf_counter() - started

@@ -7,6 +7,9 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+GATE_STAYED_SHUT = "The gate stayed shut: no frame was far enough from the source, so the model was not adapted."
+TRY_CALIBRATING = " `gold-seg calibrate` measures the gate's thresholds for this model."
+
 
 def print_summary(results: dict[str, Any], folder: Path) -> None:
     console = Console(markup=False, highlight=False, emoji=False)
@@ -35,6 +38,10 @@ def print_summary(results: dict[str, Any], folder: Path) -> None:
     console.print(table)
     if "mious_by_round" in results and "mious" in results:
         console.print(_rounds_by_condition(columns))
+    if results.get("gate_open_share") == 0:
+        console.print(
+            GATE_STAYED_SHUT + (TRY_CALIBRATING if segmentation and not results["settings"]["calibration"] else "")
+        )
     overlays = results["settings"]["show_dir"] or (folder / "overlays" if (folder / "overlays").is_dir() else None)
     lines = [f"Results: {folder / 'results.json'}", *([f"Overlays: {overlays}"] if overlays else [])]
     console.print("\n".join([*lines, f"For a report: gold-seg report {folder}"]), soft_wrap=True)

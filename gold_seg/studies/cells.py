@@ -24,7 +24,7 @@ from gold_seg.studies.plan import Cell
 
 RUNS: dict[str | None, type[Run]] = {None: Run, "alignment": AlignmentRun, "efficiency": EfficiencyRun}
 #: The entries of a run's identity that only opening its files can tell.
-CONTENT = ("model", "preprocessing", "data", "weights", "input", "labels", "source images", "prototypes")
+CONTENT = ("model", "preprocessing", "data", "weights", "input", "labels", "source images", "prototypes", "calibration")
 #: The settings that count as they are written.
 LITERAL = (
     "task",

@@ -1,0 +1,74 @@
+"""What clean frames look like to a model: its layers' statistics on them, and how far one strays from the rest."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from gold_seg.core.guard import class_shares
+from gold_seg.core.network import Network
+from gold_seg.core.normalization import source_moments
+from gold_seg.core.statistics.correction import Correction, early_share, plain_correction
+from gold_seg.core.statistics.layers import Layer, lending, survey
+from gold_seg.core.statistics.settings import StreamSettings
+from gold_seg.core.statistics.shift import coordinates
+from gold_seg.errors import UserError
+
+#: The gate begins to open at the shift that this share of single clean frames stays below.
+CLEAN_QUANTILE = 0.9
+#: Frames of one short drive are too much alike to show how far clean frames stray.
+LEAST_THRESHOLD = 0.25
+#: Where the fitting starts in deep layers. Knowing the clean statistics makes a small share safe there.
+DEEP_SHARE = 0.25
+
+
+class CleanFrames:
+    def __init__(self, network: Network, frames: Sequence[Tensor]) -> None:
+        self.layers = survey(network.model, lambda: network(frames[0]))
+        if not self.layers:
+            raise UserError(
+                f"{type(network.model).__name__} can't be calibrated: it has no BatchNorm, GroupNorm or LayerNorm."
+            )
+        moments, shares = zip(*(_measured(network, self.layers, frame) for frame in frames), strict=True)
+        #: (frames, 2, T) and (2, T)
+        self.each = torch.stack(moments)
+        means, variances = self.each.unbind(1)
+        self.pooled = torch.stack([means.mean(0), variances.mean(0) + means.var(0, correction=0)])
+        self.class_shares = torch.stack(shares).mean(0)
+
+    def first_guess(self) -> Correction:
+        """The uncalibrated correction, on every layer. Only a BatchNorm brings source statistics of its own."""
+        parts = zip(self.layers, self.pooled.split([layer.width for layer in self.layers], 1), strict=True)
+        source = [torch.stack(source_moments(layer.module)) if layer.is_batch_norm else own for layer, own in parts]
+        shares = [max(DEEP_SHARE, early_share(layer, StreamSettings())) for layer in self.layers]
+        return plain_correction(self.layers, torch.cat(source, 1).float(), shares)
+
+    def shift(self, correction: Correction) -> float:
+        """Of all frames together."""
+        return self._shifts(self.pooled[None], correction).item()
+
+    def measure_gate(self, correction: Correction) -> None:
+        """Centre the shift on these frames, and scale it so that the default `gate_start` is where they end."""
+        width = correction.widths[0]
+        correction.centre = coordinates(self.pooled[:, :width], correction.unit[:, :width])
+        threshold = self._shifts(self.each, correction).quantile(CLEAN_QUANTILE).clamp_min(LEAST_THRESHOLD)
+        correction.weights = correction.weights * StreamSettings.gate_start / threshold
+
+    def _shifts(self, moments: Tensor, correction: Correction) -> Tensor:
+        width = correction.widths[0]
+        change = coordinates(moments[..., :width], correction.unit[:, :width]) - correction.centre
+        return (change.abs() * correction.weights).sum((1, 2))
+
+
+@torch.no_grad()
+def _measured(network: Network, layers: list[Layer], frame: Tensor) -> tuple[Tensor, Tensor]:
+    found: dict[int, Tensor] = {}
+
+    def measure(index: int, values: Tensor) -> None:
+        found[index] = torch.stack(layers[index].moments(values))
+
+    with lending(layers, measure):
+        shares = class_shares(network(frame).logits)
+    if len(found) < len(layers):
+        raise UserError(f"{type(network.model).__name__} can't be calibrated: other layers run on other frames.")
+    return torch.cat([found[index] for index in range(len(layers))], 1), shares

@@ -1,0 +1,172 @@
+"""Calibration: from clean frames alone, learn which part of a change in the statistics is weather.
+
+The learnt share per channel follows TTN (Lim, Kim, Choo and Choi, ICLR 2023).
+"""
+
+import logging
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from gold_seg.calibration.clean_frames import CleanFrames
+from gold_seg.calibration.distortions import distort, distort_otherwise
+from gold_seg.calibration.parameters import Parameters
+from gold_seg.core.classifier import as_samples
+from gold_seg.core.guard import thinned
+from gold_seg.core.learning.strips import random_strip, strip_width
+from gold_seg.core.network import Network
+from gold_seg.core.statistics.correction import Correction
+from gold_seg.core.statistics.layers import lending
+from gold_seg.core.statistics.settings import StreamSettings
+from gold_seg.core.statistics.tracking import Frame, Tracker
+from gold_seg.errors import UserError
+from gold_seg.settings import require_range
+
+logger = logging.getLogger(__name__)
+
+FEWEST_FRAMES = 8
+#: Every so many frames, one is kept aside. They are judged under this many distortions.
+ASIDE_EVERY, TRIALS = 5, 12
+#: The shares of what has been learnt among which those choose.
+TRUSTS = (0.0, 0.5, 1.0)
+#: A step takes strips of several frames under one distortion, as running statistics hold several scenes.
+STRIPS, STRIP_SHARE, LEAST_STRIP = 2, 1 / 6, 128
+DISTORTED_SHARE = 0.85
+#: Frames whose shift from the source is this large are not clean.
+FAR_SHIFT = 0.75
+GATE_OPEN = StreamSettings(gate_start=0, gate_full=0, restart_shift=None)
+
+
+@dataclass
+class CalibrationSettings:
+    rank: int = 0
+    steps: int = 400
+    #: A slow model takes fewer steps, so that they end in this time.
+    minutes: float = 6.0
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require_range(self, 0, 256, "rank")
+        require_range(self, 0, math.inf, "steps", "minutes")
+
+
+@dataclass
+class Fitted:
+    """`before` and `after` are the mIoU of predictions on distorted frames against those on the clean ones."""
+
+    correction: Correction
+    steps: int
+    trust: float
+    before: float
+    after: float
+
+
+def fit(
+    network: Network, frames: Sequence[Tensor], settings: CalibrationSettings, advance: Callable[[int, str], None]
+) -> Fitted:
+    """`frames` are clean, each (1, channels, H, W) as the network takes them. The model is in eval mode, and stays."""
+    if len(frames) < FEWEST_FRAMES:
+        raise UserError(f"A calibration needs {FEWEST_FRAMES} usable frames or more, and there are {len(frames)}.")
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(settings.seed)
+        clean = CleanFrames(network, frames)
+        guess = clean.first_guess()
+        if guess.layers[0].is_batch_norm and (shift := clean.shift(guess)) > FAR_SHIFT:
+            logger.warning(
+                "These frames are far from those that the model was trained on: their shift is %.2f, and clean frames "
+                "stay below %.2f. The calibration takes them for clean, and `gold` will not adapt to their like. Use "
+                "frames on which the model works well.",
+                shift,
+                FAR_SHIFT,
+            )
+        clean.measure_gate(guess)
+        parameters = Parameters(guess, clean.pooled, settings.rank)
+        learning = [frame for index, frame in enumerate(frames) if index % ASIDE_EVERY != ASIDE_EVERY // 2]
+        steps = _descend(network, parameters, learning, (clean.class_shares + 1e-4).rsqrt(), settings, advance)
+        with torch.no_grad():
+            candidates = [parameters.correction(trust) for trust in TRUSTS]
+            before, *after = _agreements(network, frames[ASIDE_EVERY // 2 :: ASIDE_EVERY], [None, *candidates])
+    best = after.index(max(after))
+    return Fitted(candidates[best], steps, TRUSTS[best], before, after[best])
+
+
+def _descend(
+    network: Network,
+    parameters: Parameters,
+    frames: Sequence[Tensor],
+    class_weights: Tensor,
+    settings: CalibrationSettings,
+    advance: Callable[[int, str], None],
+) -> int:
+    """Cross-entropy to the model's own softmax on the clean strips. Returns the steps taken."""
+    optimizer = torch.optim.Adam(parameters.groups())
+    rates = [group["lr"] for group in optimizer.param_groups]
+    height, width = min(frame.shape[2] for frame in frames), _narrowest_strip(network, frames)
+    started = time.monotonic()
+    for step in range(settings.steps):
+        done = max(step / settings.steps, (time.monotonic() - started) / max(60 * settings.minutes, 1e-9))
+        if done >= 1:
+            return step
+        chosen = torch.randperm(len(frames))[:STRIPS].tolist()
+        strips = torch.cat([random_strip(frames[index][:, :, :height], width) for index in chosen])
+        with torch.no_grad():
+            targets = as_samples(thinned(network(strips).logits)).softmax(1)
+        shown = _distorted(network, strips, distort) if torch.rand(()) < DISTORTED_SHARE else strips
+        logits = as_samples(thinned(corrected(network, parameters.correction(), shown)))
+        weights = class_weights[targets.max(1).indices]
+        loss = (weights * F.cross_entropy(logits, targets, reduction="none")).sum() / weights.sum()
+        loss.backward(inputs=list(parameters.tensors.values()))
+        for group, rate in zip(optimizer.param_groups, rates, strict=True):
+            group["lr"] = rate * (1 - done)
+        if torch.nn.utils.clip_grad_norm_(parameters.tensors.values(), 10.0).isfinite():
+            optimizer.step()
+        optimizer.zero_grad()
+        advance(int(done * settings.steps) + 1, f"loss {loss.item():.2f}")
+    return settings.steps
+
+
+@torch.no_grad()
+def _narrowest_strip(network: Network, frames: Sequence[Tensor]) -> int:
+    """Some models pool over a fixed width, and some take one size alone."""
+    whole = min(frame.shape[3] for frame in frames)
+    width = strip_width(whole, STRIP_SHARE, LEAST_STRIP)
+    while width < whole:
+        try:
+            network(frames[0][..., :width])
+            break
+        except Exception:  # whatever the model raises about the size
+            width = min(2 * width, whole)
+    return width
+
+
+def _distorted(network: Network, images: Tensor, distortion: Callable[[Tensor], Tensor]) -> Tensor:
+    return network.from_pixels(distortion(network.to_pixels(images).float().clamp(0, 1)), images)  # type: ignore[call-arg]
+
+
+def corrected(network: Network, correction: Correction, images: Tensor) -> Tensor:
+    """The logits on the first batch of a stream, with the gate open."""
+    tracker = Tracker(correction, GATE_OPEN)
+    frame = Frame(tracker, tracker.initial_state(), torch.ones((), dtype=torch.bool, device=images.device))
+    with lending(correction.layers, frame.lend):
+        return network(images).logits
+
+
+def _agreements(network: Network, frames: Sequence[Tensor], corrections: list[Correction | None]) -> list[float]:
+    classes = network.classifier.classes
+    counts = torch.zeros(len(corrections), classes * classes, device=network.device)
+    for trial in range(TRIALS):
+        frame = frames[trial * len(frames) // TRIALS]
+        wanted = thinned(network(frame).logits).argmax(1).flatten()
+        shown = _distorted(network, frame, distort_otherwise)
+        for count, correction in zip(counts, corrections, strict=True):
+            logits = corrected(network, correction, shown) if correction else network(shown).logits
+            count += torch.bincount(wanted * classes + thinned(logits).argmax(1).flatten(), minlength=len(count))
+    confusion = counts.view(-1, classes, classes)
+    both, clean = confusion.diagonal(0, 1, 2), confusion.sum(2)
+    present = clean[0] > 1e-3 * clean[0].sum()
+    return (100 * (both / (clean + confusion.sum(1) - both))[:, present].mean(1)).tolist()

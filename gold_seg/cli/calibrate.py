@@ -1,0 +1,33 @@
+import argparse
+from pathlib import Path
+
+from gold_seg.cli.run_arguments import SEGMENTOR, add_input_arguments, settings_from
+from gold_seg.errors import UserError
+
+OPTIONS = ("rank", "steps", "minutes", "seed")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_input_arguments(parser, model=SEGMENTOR, frames="a folder, video or bag of frames on which the model works")
+    add = parser.add_argument
+    add("--topic", dest="data.topic", metavar="T", help="the image topic of a bag that has several")
+    add("--out", type=Path, default=Path("calibration.safetensors"), metavar="FILE")
+    add("--rank", type=int, metavar="N", help="the directions of a low-rank part of the correction (default: 0)")
+    add("--steps", type=int, metavar="N", help="steps of fitting (default: 400)")
+    add("--minutes", type=float, metavar="M", help="take fewer steps if they would take longer (default: 6)")
+    add("--seed", type=int, metavar="N")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    if arguments.config is None and (arguments.model is None or getattr(arguments, "data.input") is None):
+        raise UserError("Pass --model and --input, a folder or video of frames on which that model works.")
+    from gold_seg.calibration.fitting import CalibrationSettings
+    from gold_seg.runs.calibrating import calibrate
+
+    options = CalibrationSettings(**{key: value for key in OPTIONS if (value := getattr(arguments, key)) is not None})
+    settings = settings_from(arguments, "segmentation", own=("out", *OPTIONS), source_drive=True)
+    fitted, frames = calibrate(settings, options, arguments.out)
+    print(f"Fitted on {frames} frames in {fitted.steps} steps.")
+    print(f"The frames and distortions that were kept aside chose {fitted.trust:.0%} of what was learnt.")
+    print(f"Their agreement with the clean prediction, in mIoU: {fitted.before:.1f} before, {fitted.after:.1f} after.")
+    print(f"Wrote {arguments.out}. Use it with --calibration.")

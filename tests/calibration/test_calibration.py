@@ -1,0 +1,152 @@
+import copy
+import json
+
+import pytest
+import safetensors
+import torch
+from PIL import Image
+from torch import nn
+from torch.testing import assert_close
+
+import gold_seg
+from gold_seg.calibration import fitting
+from gold_seg.calibration.clean_frames import CleanFrames
+from gold_seg.calibration.parameters import Parameters
+from gold_seg.cli import main
+from gold_seg.core.pixels import Pixels
+from gold_seg.models.segmentation.networks import as_network
+from gold_seg.streams.builtin.drive import BuiltInDrive
+from tests.mmseg_models import STREET_CONFIG, STREET_WEIGHTS, logits_of, street_model, write_drive
+
+STREET = "--model", STREET_CONFIG, "--checkpoint", STREET_WEIGHTS
+TINY = """
+from torch import nn
+def build():
+    return nn.Sequential(nn.Conv2d(3, 8, 5, 4), nn.GroupNorm(2, 8), nn.ReLU(), nn.Conv2d(8, 4, 1))
+"""
+
+
+def command(*words):
+    return main([str(word) for word in words])
+
+
+@pytest.fixture(scope="module")
+def clear():
+    return [each.image[::2, ::2].copy() for each in BuiltInDrive("clear", 16).read()]
+
+
+@pytest.fixture(scope="module")
+def folder(clear, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("clear")
+    for index, frame in enumerate(clear):
+        Image.fromarray(frame).save(folder / f"{index:02}.png")
+    return folder
+
+
+@pytest.fixture(scope="module")
+def fog(tmp_path_factory):
+    return write_drive(tmp_path_factory.mktemp("fog"), 10)
+
+
+@pytest.fixture(scope="module")
+def file(folder, tmp_path_factory):
+    file = tmp_path_factory.mktemp("calibration") / "street.safetensors"
+    assert command("calibrate", *STREET, "--input", folder, "--out", file, "--steps", 20, "--rank", 2) == 0
+    return file
+
+
+@pytest.mark.slow
+def test_sixteen_frames_make_a_file_that_helps_in_fog_and_resumes_only_with_itself(file, fog, tmp_path, capsys):
+    with safetensors.safe_open(file, "pt") as opened:
+        assert opened.metadata()["format"] == "1"
+    run = "test", *STREET, "--input", fog / "images", "--labels", fog / "labels", "--work-dir", tmp_path
+    assert command(*run, "--calibration", file) == 0
+    results = json.loads((tmp_path / "results.json").read_text())
+    assert results["miou"] > results["source"]["miou"] + 5 and results["gate_open_share"] == 1
+    assert command(*run, "--resume") == 2 and "calibration" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_on_its_own_frames_the_gate_stays_shut_and_the_summary_says_so(file, folder, tmp_path, capsys):
+    assert command("test", *STREET, "--input", folder, "--calibration", file, "--work-dir", tmp_path) == 0
+    assert "gate stayed shut" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_a_file_of_another_model_or_a_damaged_one_is_refused(file, tmp_path):
+    other = street_model()
+    other.decode_head.conv_seg.bias.data += 1
+    with pytest.raises(gold_seg.UserError, match="another model"):
+        gold_seg.adapt(other, calibration=file)
+    (tmp_path / "cut").write_bytes(file.read_bytes()[:-9])
+    with pytest.raises(gold_seg.UserError, match="cut is damaged"):
+        gold_seg.adapt(other, calibration=tmp_path / "cut")
+    assert logits_of(other, torch.zeros(64, 64, 3, dtype=torch.uint8).numpy()).isfinite().all()
+
+
+@pytest.mark.slow
+def test_frames_far_from_the_source_get_a_warning_and_too_few_are_refused(fog, tmp_path, caplog, capsys):
+    words = "calibrate", *STREET, "--input", fog / "images", "--out", tmp_path / "file", "--steps", 0
+    assert command(*words, "--max-frames", 5) == 2 and "there are 5" in capsys.readouterr().err
+    assert not (tmp_path / "file").exists()
+    assert command(*words) == 0 and "far from those" in caplog.text
+
+
+def test_an_output_that_would_lose_something_is_refused_at_once(folder, tmp_path, capsys):
+    for out, cause in {STREET_WEIGHTS: "would be lost", tmp_path: "is a folder"}.items():
+        assert command("calibrate", *STREET, "--input", folder, "--out", out) == 2 and cause in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_model_without_batchnorm_gets_a_gate_a_correction_and_frozen_weights(folder, clear, tmp_path):
+    (tmp_path / "tiny.py").write_text(TINY)
+    names, file = {}, tmp_path / "file"
+    exec(TINY, names)
+    torch.manual_seed(1)
+    plain = names["build"]().eval()
+    torch.save(plain.state_dict(), tmp_path / "tiny.pth")
+    words = "--model", f"{tmp_path}/tiny.py:build", "--checkpoint", tmp_path / "tiny.pth", "--input", folder
+    assert command("calibrate", *words, "--out", file, "--steps", 60) == 0
+    model, images = copy.deepcopy(plain), torch.from_numpy(clear[8]).permute(2, 0, 1)[None] / 255
+    tinted = images * torch.tensor([1.0, 0.6, 0.3])[:, None, None]
+    adaptation = gold_seg.adapt(model, calibration=file, budget=1)
+    assert torch.allclose(model(images), plain(images), atol=1e-5) and adaptation.signals["gate"] == 0
+    adaptation.reset()
+    corrected = model(tinted)
+    assert (corrected - plain(images)).abs().mean() < 0.8 * (plain(tinted) - plain(images)).abs().mean()
+    state = adaptation.state_dict()
+    plain.load_state_dict(adaptation.frozen_weights())
+    assert_close(plain(tinted), corrected)
+    adaptation.remove()
+    with pytest.raises(gold_seg.UserError, match="only its calibration has"):
+        gold_seg.adapt(model, budget=1).load_state_dict(state)
+
+
+def small_problem():
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Conv2d(3, 4, 3), nn.BatchNorm2d(4), nn.Tanh(), nn.Conv2d(4, 3, 1)).eval()
+    network, frames = as_network(model.requires_grad_(False), pixels=Pixels()), list(torch.rand(8, 1, 3, 16, 16))
+    clean = CleanFrames(network, frames)
+    return network, frames, Parameters(clean.first_guess(), clean.pooled, rank=2)
+
+
+def test_at_its_start_a_calibration_leaves_the_clean_frames_alone():
+    network, frames, parameters = small_problem()
+    images = torch.cat(frames)
+    assert_close(fitting.corrected(network, parameters.correction(), images), network.run(images), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("name", ["by_depth", "by_layer", "by_channel", "offset", "response"])
+def test_the_gradients_match_finite_differences(name):
+    network, frames, parameters = small_problem()
+    tensor = parameters.tensors[name]
+
+    def loss():
+        return fitting.corrected(network, parameters.correction(), frames[0] * 3 + 1).square().mean()
+
+    (gradient,), sides = torch.autograd.grad(loss(), tensor), []
+    direction = gradient / gradient.norm()
+    for step in (0.01, -0.02):
+        tensor.data += step * direction
+        sides.append(loss().item())
+    assert (sides[0] - sides[1]) / 0.02 == pytest.approx(gradient.norm().item(), rel=0.03)

@@ -1,0 +1,153 @@
+import copy
+import subprocess
+import sys
+from pathlib import Path
+
+import cv2
+import numpy as np
+import onnx
+import onnxruntime
+import pytest
+import torch
+from mmengine import ConfigDict
+from torch import nn
+
+import gold_seg
+from gold_seg.cli import main
+from tests.mmseg_models import STREET_CONFIG, STREET_WEIGHTS, foggy_samples, logits_of, street_model
+
+pytestmark = pytest.mark.slow
+STREET = ["--model", str(STREET_CONFIG), "--checkpoint", str(STREET_WEIGHTS)]
+EXAMPLE = Path(__file__).parents[2] / "examples/run_onnx.py"
+
+
+def played(run, inputs, size):
+    state = np.zeros(size, np.float32)
+    for images in inputs:
+        logits, state, _, gate = run({"input": images, "state": state})
+        yield logits, state, gate.item()
+
+
+def on_onnxruntime(path, inputs):
+    session = onnxruntime.InferenceSession(path)
+    return played(lambda given: session.run(None, given), inputs, session.get_inputs()[1].shape)
+
+
+def normalised(frames):
+    preprocessor = street_model().data_preprocessor
+    images = torch.tensor(np.stack(frames)).permute(0, 3, 1, 2)
+    return ((images - preprocessor.mean) / preprocessor.std)[:, None].contiguous().numpy()
+
+
+@pytest.fixture(scope="module")
+def drive():
+    """Fog, with a black frame in it."""
+    fog = [image for image, _ in foggy_samples(5)]
+    return [*fog[:2], np.zeros_like(fog[0]), *fog[2:]]
+
+
+@pytest.fixture(scope="module")
+def graph(tmp_path_factory):
+    path = tmp_path_factory.mktemp("graph") / "model.onnx"
+    assert main(["export", *STREET, "--adapting", "--size", "128", "256", "--out", str(path)]) == 0
+    return path
+
+
+@pytest.fixture(scope="module")
+def small(tmp_path_factory):
+    torch.manual_seed(0)
+    path = tmp_path_factory.mktemp("small") / "small.onnx"
+    model = nn.Sequential(nn.Conv2d(3, 4, 3), nn.BatchNorm2d(4), nn.ReLU(), nn.Conv2d(4, 3, 1))
+    weights = copy.deepcopy(model.state_dict())
+    gold_seg.export_onnx(model, torch.rand(1, 3, 16, 16), path, mean=[0], std=[1])
+    assert model.training and all(torch.equal(value, weights[key]) for key, value in model.state_dict().items())
+    return model, path
+
+
+def test_onnxruntime_adapts_as_pytorch_does(graph, drive):
+    model = street_model()
+    adaptation = gold_seg.adapt(model, budget=1)
+    for frame, (logits, _, gate) in zip(drive, on_onnxruntime(graph, normalised(drive)), strict=True):
+        np.testing.assert_allclose(logits[0], logits_of(model, frame), atol=5e-3)
+        assert gate == adaptation.signals["gate"] == 1
+
+
+def test_openvino_adapts_as_onnxruntime_does(graph, drive, monkeypatch):
+    monkeypatch.setitem(sys.modules, "openvino_telemetry", None)
+    import openvino
+
+    compiled, inputs = (
+        openvino.Core().compile_model(graph, "CPU", {"INFERENCE_PRECISION_HINT": "f32"}),
+        normalised(drive),
+    )
+    ours = played(lambda given: compiled(given).to_tuple(), inputs, tuple(compiled.input("state").shape))
+    for first, second in zip(ours, on_onnxruntime(graph, inputs), strict=True):
+        np.testing.assert_allclose(first[0], second[0], atol=5e-3)
+
+
+def test_the_graph_has_fixed_shapes_and_standard_operators_with_no_branch(graph):
+    model = onnx.shape_inference.infer_shapes(onnx.load(graph), strict_mode=True)
+    assert [each.name for each in model.graph.output] == ["logits", "next_state", "shift", "gate"]
+    assert {node.domain for node in model.graph.node} == {""} and not model.functions
+    assert not {node.op_type for node in model.graph.node} & {"If", "Loop", "Scan", "NonZero", "SplitToSequence"}
+    assert all(side.dim_value for each in model.graph.value_info for side in each.type.tensor_type.shape.dim)
+
+
+def test_the_python_example_needs_no_pytorch(graph, drive, tmp_path):
+    writer = cv2.VideoWriter(str(tmp_path / "drive.avi"), cv2.VideoWriter.fourcc(*"MJPG"), 10, (256, 128))
+    for frame in drive:
+        writer.write(frame[..., ::-1].copy())
+    writer.release()
+    script = f"import runpy, sys; sys.modules.update(torch=None); runpy.run_path({str(EXAMPLE)!r}, run_name='__main__')"
+    files = graph, tmp_path / "drive.avi", tmp_path / "overlay.mp4"
+    assert subprocess.check_output([sys.executable, "-c", script, *files], text=True) == "gate 1.00\n" * len(drive)
+    assert cv2.VideoCapture(str(files[2])).get(cv2.CAP_PROP_FRAME_COUNT) == len(drive)
+
+
+def test_a_plain_module_exports_and_adapts_as_in_pytorch(small):
+    model, inputs = copy.deepcopy(small[0]), torch.rand(5, 1, 3, 16, 16)
+    gold_seg.adapt(model, budget=1, mean=[0], std=[1])
+    for images, (logits, _, gate) in zip(inputs, on_onnxruntime(small[1], inputs.numpy()), strict=True):
+        np.testing.assert_allclose(logits, model(images), atol=1e-4)
+        assert gate == 1
+
+
+def test_the_state_stays_finite_over_ten_thousand_frames_of_any_kind(small):
+    random = np.random.default_rng(0)
+    scales = random.choice([1, 1, 1, 0.2, 0, 1e-20, 1e20, np.nan, np.inf], 10_000)
+    inputs, before = ((scale * random.random((1, 3, 16, 16))).astype(np.float32) for scale in scales), None
+    for scale, (logits, state, _) in zip(scales, on_onnxruntime(small[1], inputs), strict=True):
+        assert np.isfinite(state).all() and (scale == 1e20 or np.isfinite(logits).all())
+        assert before is None or (state != before).any() == (scale in (1, 0.2))
+        before = state
+
+
+def test_sliding_windows_are_one_frame_to_the_graph(drive, tmp_path):
+    model, inputs = street_model(), normalised(drive[:2])
+    model.test_cfg = ConfigDict(mode="slide", crop_size=(128, 160), stride=(128, 96))
+    gold_seg.export_onnx(model, torch.from_numpy(inputs[0]), tmp_path / "slide.onnx")
+    gold_seg.adapt(model, budget=1)
+    for count, (logits, state, _) in enumerate(on_onnxruntime(tmp_path / "slide.onnx", inputs)):
+        frame = drive[count]
+        assert state[-4] == count + 1
+        assert (logits[0].argmax(0) == logits_of(model, frame).argmax(0).numpy()).mean() > 0.9
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ([*STREET, "--adapting"], "--size"),
+        (["run", "--adapting"], "--model"),
+        ([*STREET, "--size", "8", "8", "--calibration", "file"], "needs --adapting"),
+        ([*STREET, "--adapting", "--size", "8", "8", "--out", "model.pth"], ".onnx"),
+    ],
+)
+def test_a_mistake_is_named(words, cause, capsys):
+    assert main(["export", *words]) == 2 and cause in capsys.readouterr().err
+
+
+def test_a_model_without_batchnorm_is_sent_to_calibrate(tmp_path):
+    model = nn.Sequential(nn.Conv2d(3, 4, 3), nn.GroupNorm(2, 4), nn.Conv2d(4, 3, 1))
+    with pytest.raises(gold_seg.UserError, match="gold-seg calibrate"):
+        gold_seg.export_onnx(model, torch.rand(1, 3, 16, 16), tmp_path / "model.onnx")
+    assert not list(tmp_path.iterdir())

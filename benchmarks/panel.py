@@ -11,6 +11,7 @@ import argparse
 import json
 import re
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from statistics import mean
 
@@ -28,15 +29,19 @@ from gold_seg.streams.batches import read_batches
 QUICK_EVERY = 4
 
 
+def add_panel_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--models", nargs="+", default=MODELS, choices=MODELS)
+    parser.add_argument("--clones", type=Path, default=Path("work_dirs/clones"), metavar="FOLDER")
+    parser.add_argument("--work-dir", type=Path, default=Path("work_dirs/panel"), metavar="FOLDER")
+
+
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     add = parser.add_argument
     add("--methods", nargs="+", default=["source", "gold"], metavar='"NAME K=V ..."')
-    add("--models", nargs="+", default=MODELS, choices=MODELS)
     add("--quick", action="store_true", help=f"one frame in {QUICK_EVERY}, in about two minutes a method")
     add("--again", action="store_true", help="measure anew, as after a change of the code")
-    add("--clones", type=Path, default=Path("work_dirs/clones"), metavar="FOLDER")
-    add("--work-dir", type=Path, default=Path("work_dirs/panel"), metavar="FOLDER")
+    add_panel_arguments(parser)
     return parser.parse_args()
 
 
@@ -62,11 +67,11 @@ def method_arguments(panel: Panel, model: str, line: str) -> list[str]:
     return arguments
 
 
-def open_row(panel: Panel, model: str, row: Row, line: str, every: int = 1) -> Experiment:
+def open_row(panel: Panel, model: str, row: Row, line: str, every: int = 1, more: Sequence[str] = ()) -> Experiment:
     frames, parser = panel.linked(f"{model}_{row.name}", row.frames, every), argparse.ArgumentParser()
     test.add_arguments(parser)
     data = ["--input", str(frames / "images"), "--labels", str(frames / "labels")]
-    words = [*panel.model_arguments(model), *data, *method_arguments(panel, model, line)]
+    words = [*panel.model_arguments(model), *data, *more, *method_arguments(panel, model, line)]
     return Experiment(settings_from(parser.parse_args(words), "segmentation"))
 
 

@@ -19,16 +19,6 @@ def frame_faults(pixels: Tensor) -> Tensor:
     return torch.stack([dark > 0.99, bright > 0.9, brightness.std() < FLAT])
 
 
-def frame_is_usable(pixels: Tensor) -> Tensor:
-    """A boolean scalar, without waiting for the device: the images are finite, and have none of `FAULTS`."""
-    return pixels.float().sum().isfinite() & ~frame_faults(pixels).any()
-
-
-def frame_fault(pixels: Tensor) -> str | None:
-    """Why the images are nothing to learn from, if so."""
-    return next((name for name, found in zip(FAULTS, frame_faults(pixels).tolist(), strict=True) if found), None)
-
-
 def input_faults(network: Network, images: Tensor) -> Tensor:
     """Which of `INPUT_FAULTS` the network's input has, as booleans (4,) on its device."""
     return torch.cat([~is_finite(images)[None], frame_faults(network.to_pixels(thinned(images)))])

@@ -1,5 +1,7 @@
 """The device that a user names."""
 
+from contextlib import AbstractContextManager, nullcontext
+
 import torch
 
 from gold_seg.errors import UserError
@@ -26,7 +28,9 @@ def resolve_device(name: str | torch.device = "auto") -> torch.device:
     return device
 
 
-def mixed_precision(device: torch.device) -> torch.autocast:
+def mixed_precision(device: torch.device, wanted: bool) -> AbstractContextManager[object]:
     """In bfloat16 where there is any, since its gradients need no scaling."""
+    if not wanted:
+        return nullcontext()
     old_gpu = device.type == "cuda" and not torch.cuda.is_bf16_supported(including_emulation=False)
     return torch.autocast(device.type, torch.float16 if old_gpu else torch.bfloat16)

@@ -54,7 +54,7 @@ class Predictor(ABC):
 
     def __call__(self, frames: Sequence[Frame]) -> Prediction:
         started = time.perf_counter()
-        with mixed_precision(self.network.device) if self.amp else nullcontext():
+        with mixed_precision(self.network.device, self.amp):
             ids, logits = self.predict(frames)
         # Copying to the host waits for a GPU, so it belongs to the time.
         on_host = list(ids.cpu().numpy())

@@ -42,10 +42,14 @@ def parse_arguments() -> argparse.Namespace:
     return parser.parse_args()
 
 
-def started(panel: Panel, model: str, row: Row, line: str, options: argparse.Namespace) -> tuple[Predictor, list[Frame]]:
+def started(
+    panel: Panel, model: str, row: Row, line: str, options: argparse.Namespace
+) -> tuple[Predictor, list[Frame]]:
     """A predictor with its method, and the row's last frames, where the weather is at its worst."""
     more = ["--device", options.device, *["--amp"] * options.amp, *["--compile"] * options.compile]
-    experiment = open_row(panel, model, row, line + " calibrated" * (options.calibrated and line != "source"), more=more)
+    experiment = open_row(
+        panel, model, row, line + " calibrated" * (options.calibrated and line != "source"), more=more
+    )
     if line != "source" or options.compile:
         experiment.start(beside_source=False)[0].deferring = True
     count = options.frames + UNTIMED
@@ -106,7 +110,9 @@ def in_runtimes(panel: Panel, model: str, options: argparse.Namespace) -> str:
     calibration = method_arguments(panel, model, "gold calibrated")[-2:] if options.calibrated else []
     graphs = [str(panel.folder / f"{model}_{kind}.onnx") for kind in ("frozen", "adapting")]
     for graph, more in zip(graphs, ([], ["--adapting", *calibration]), strict=True):
-        if cli.main(["export", *panel.model_arguments(model), *more, "--size", str(height), str(width), "--out", graph]):
+        if cli.main(
+            ["export", *panel.model_arguments(model), *more, "--size", str(height), str(width), "--out", graph]
+        ):
             raise UserError(f"The model {model} could not be exported.")
     folders = [panel.linked(f"{model}_{row.name}", row.frames) for row in rows]
     script = Path(__file__).with_name("panel_parts") / "runtimes.py"

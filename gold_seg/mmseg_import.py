@@ -37,7 +37,8 @@ def _installation_advice(error: Exception) -> str:
             "`pip uninstall opencv-python` and then `pip install --force-reinstall opencv-python-headless`."
         )
     return (
-        "gold-seg needs the maintained forks of mmsegmentation, mmcv and mmengine, which cannot share an environment "
-        "with upstream's. Run `pip uninstall mmsegmentation mmcv mmcv-lite mmcv-full mmengine`, and then "
+        "gold-seg needs upstream's mmsegmentation with a compiled mmcv (see docs/install.md), or else their maintained "
+        "forks, and the two cannot share an environment. For the forks, run "
+        "`pip uninstall mmsegmentation mmcv mmcv-lite mmcv-full mmengine`, and then "
         "`pip install --force-reinstall --no-deps onedl-mmsegmentation onedl-mmcv onedl-mmengine`."
     )

@@ -60,7 +60,9 @@ def main(frames: str, frozen: str, adapting: str, *folders: str) -> None:
     images = {"input": np.random.default_rng(0).random((1, 3, *model.size[::-1]), np.float32)}
     for runtime, call in {"onnxruntime": onnxruntime_call, "openvino": openvino_call}.items():
         if find_spec(runtime):
-            own, adapted = in_turns([call(frozen, images), call(adapting, images | {"state": model.state})], int(frames))
+            own, adapted = in_turns(
+                [call(frozen, images), call(adapting, images | {"state": model.state})], int(frames)
+            )
             print(f"{Path(adapting).stem} in {runtime}: {adapted / own:.2f} times the frozen {1000 * own:.0f} ms")
     for folder in map(Path, folders):
         print(f"{folder.name}: {miou(adapting, folder):.2f} mIoU")

@@ -40,7 +40,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("on a Ray cluster").add_argument
     add("--ray", metavar="ADDRESS", help="auto, HOST:PORT, ray://HOST:PORT, or local to start an instance here")
     add("--cpus", type=int, metavar="N", help="reserved for each cell (default: 1)")
-    add("--gpus", type=float, metavar="N", help="reserved for each cell: 1, or a fraction (default: 0)")
+    add(
+        "--gpus",
+        type=float,
+        metavar="N",
+        help="reserved for each cell: 1, or a fraction (default: 1 if any node has one)",
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:

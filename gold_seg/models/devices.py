@@ -34,3 +34,9 @@ def mixed_precision(device: torch.device, wanted: bool) -> AbstractContextManage
         return nullcontext()
     old_gpu = device.type == "cuda" and not torch.cuda.is_bf16_supported(including_emulation=False)
     return torch.autocast(device.type, torch.float16 if old_gpu else torch.bfloat16)
+
+
+def memory_formats(model: torch.nn.Module) -> list[torch.memory_format]:
+    """To try in turn. Channels last is faster, but older PyTorch crashes with it in GroupNorm's backward pass."""
+    crashes = torch.__version__ < "2.14" and any(isinstance(each, torch.nn.GroupNorm) for each in model.modules())
+    return [torch.contiguous_format] if crashes else [torch.channels_last, torch.contiguous_format]

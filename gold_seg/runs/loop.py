@@ -37,6 +37,9 @@ LIBRARIES = (
     "onedl-mmsegmentation",
     "onedl-mmcv",
     "onedl-mmengine",
+    "mmsegmentation",
+    "mmcv",
+    "mmengine",
 )
 
 

@@ -15,7 +15,7 @@ from gold_seg.core.pixels import Pixels
 from gold_seg.errors import UserError, blamed_on
 from gold_seg.methods.base import Method
 from gold_seg.models import hugging_face
-from gold_seg.models.devices import resolve_device
+from gold_seg.models.devices import memory_formats, resolve_device
 from gold_seg.models.files.checkpoints import load_weights, read_checkpoint, weights_digest
 from gold_seg.models.files.mmseg_configs import label_options, step_name
 from gold_seg.models.files.model_files import build_from_file
@@ -46,7 +46,7 @@ class SegmentationPredictor(Predictor):
 
     def _prefer_channels_last(self) -> None:
         """It is faster, but a few architectures reshape in ways that it breaks."""
-        self.model.to(memory_format=torch.channels_last)
+        self.model.to(memory_format=memory_formats(self.model)[0])
         try:
             with probing(self.model):
                 self.network.run(probe_image(self.model, self.network.pixels.channels, (128, 128)))

@@ -13,6 +13,7 @@ from gold_seg.core.classifier import Classifier
 from gold_seg.core.network import Network
 from gold_seg.errors import UserError
 from gold_seg.models.classification.preprocessing import Preprocessing
+from gold_seg.models.devices import memory_formats
 from gold_seg.models.files.checkpoints import weights_digest
 
 #: The sizes to probe a model with, when it states none.
@@ -82,8 +83,8 @@ class ImageClassifier(Network):
     def _last_layer(self) -> nn.Linear | nn.Conv2d:
         layers = [module for module in self.model.modules() if isinstance(module, nn.Linear | nn.Conv2d)]
         sizes = [self.preprocessing.size] if self.preprocessing.size else list(USUAL_SIZES)
-        # Channels last is faster, but a model that flattens its maps with `view` refuses it.
-        for size, memory_format in product(sizes if layers else [], (torch.channels_last, torch.contiguous_format)):
+        # A model that flattens its maps with `view` refuses channels last.
+        for size, memory_format in product(sizes if layers else [], memory_formats(self.model)):
             try:
                 layers = self._probe(layers, size, memory_format)
             except (UserError, ValueError):

@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch import nn
 
-from gold_seg.core.guard import frame_fault
+from gold_seg.core.guard import frame_faults
 from gold_seg.models.segmentation.mmseg_pixels import mmseg_pixels
 
 
@@ -45,5 +45,5 @@ def test_deep_frames_are_scaled_by_their_own_white(channels, white, mean, std):
 
 def test_thermal_frames_are_not_blank():
     pixels, images = pixels_of(1, [loader("unchanged")], mean=[29500], std=[100]), torch.randn(1, 1, 16, 16)
-    assert frame_fault(pixels.to_pixels(images)) is None
-    assert frame_fault(pixels.to_pixels(torch.full_like(images, -295))) == "black"
+    assert not frame_faults(pixels.to_pixels(images)).any()
+    assert frame_faults(pixels.to_pixels(torch.full_like(images, -295)))[0]

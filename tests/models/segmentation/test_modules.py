@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import nn
 
 import gold_seg
-from gold_seg.core.guard import frame_fault, frame_is_usable
+from gold_seg.core.guard import input_faults
 from gold_seg.core.state import snapshot
 from gold_seg.core.subspace.adapter import SubspaceAdapter
 from gold_seg.models.segmentation.networks import as_network
@@ -206,9 +206,8 @@ def test_a_module_that_returns_no_logits_is_refused(end, cause):
 def test_the_guard_judges_a_frame_in_its_own_range(channels, mean, std):
     network, (pixels,) = as_network(Small(lambda m, f: m.head(f), channels=channels)), frames(1, channels)
     dusk, black, white = ((each - mean) / std for each in (0.3 * pixels, 0 * pixels, 0 * pixels + 1))
-    assert [frame_fault(network.to_pixels(each)) for each in (dusk, black, white)] == [None, "black", "blinding"]
-    usable = [bool(frame_is_usable(network.to_pixels(each))) for each in (dusk, black, dusk * torch.nan)]
-    assert usable == [True, False, False]
+    faults = [input_faults(network, each).tolist() for each in (dusk, dusk * torch.nan, black, white)]
+    assert not any(faults[0]) and [each.index(True) for each in faults[1:]] == [0, 1, 2]
     torch.testing.assert_close(network.from_pixels(network.to_pixels(dusk), dusk), dusk)
 
 
@@ -224,7 +223,7 @@ def test_a_network_can_be_exported_and_compiled_whole(name):
 
         def forward(self, images):
             logits = network.at_size(network(images).logits, images.shape[2:])
-            return logits * frame_is_usable(network.to_pixels(images))
+            return logits * ~input_faults(network, images).any()
 
     expected = Graph()(images)
     assert expected.any()

@@ -44,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--gpus",
         type=float,
         metavar="N",
-        help="reserved for each cell: 1, or a fraction (default: 1 if any node has one)",
+        help="for each cell: 1, or a fraction (default: 1 if any node has one)",
     )
 
 

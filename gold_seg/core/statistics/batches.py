@@ -1,4 +1,6 @@
-"""BatchNorm statistics that follow the stream, as far as it has moved from the source."""
+"""BatchNorm statistics for a stream of unrelated images."""
+
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,78 +13,99 @@ from gold_seg.core.statistics.settings import StreamSettings
 SAMPLED_SIDE = 32
 #: A layer whose running statistics would rest on fewer values, as behind global pooling, keeps the source's.
 FEWEST_VALUES = 32
+#: Up to the first depth, statistics hardly depend on the class. From the second on, a run of one class ruins them.
+EARLY, DEEP = 0.25, 0.55
+#: A channel is live if its output varies by at least this share of the liveliest one's.
+LIVE = 0.05
 
 
 class StreamStatistics(Statistics):
     """Mixes each layer's source statistics with running ones, the present batch included.
 
-    `shift` is measured at the first BatchNorm that runs, where only the input can have changed. `gate`, from 0 to 1,
-    follows from it. Without BatchNorm there is nothing to measure against, and the gate stays open.
+    With `early_only`, the deep layers keep the source's. The owner sets `shift` and `gate`, which scales the share
+    of early layers. `settled` takes the source's place where training has moved the weights that those belong to.
     """
 
-    stateful = ("running", "images", "first", "shift", "gate")
+    stateful = ("running", "images", "settled", "shift", "gate")
 
-    def __init__(self, model: nn.Module, settings: StreamSettings, hooked: bool = True) -> None:
+    def __init__(
+        self, model: nn.Module, settings: StreamSettings, hooked: bool = True, early_only: bool = False
+    ) -> None:
         super().__init__(model, hooked)
-        self.settings = settings
+        self.settings, self.early_only = settings, early_only
         self.running: dict[str, Moments] = {}
-        self.images = 0
-        self.first: str | None = None
-        self.shift = 0.0
-        self.gate = 1.0
-        slowing, last = settings.last_momentum / settings.first_momentum, max(1, len(self.layers) - 1)
-        self._momenta = {
-            name: settings.first_momentum * slowing ** (index / last) for index, name in enumerate(self.layers)
-        }
+        self.first = next(iter(self.layers), None)
+        self.settled: dict[str, Moments] = {}
+        self.images, self.shift, self.gate = 0, 0.0, 1.0
+        slowing = settings.last_momentum / settings.first_momentum
+        depths = {name: index / len(self.layers) for index, name in enumerate(self.layers)}
+        self._momenta = {name: settings.first_momentum * slowing**depth for name, depth in depths.items()}
+        self._reach = {name: ramp(-depth, -DEEP, -EARLY) if early_only else 1.0 for name, depth in depths.items()}
         # Of the forward pass in progress, which may be one that is not kept.
-        self._earlier_images, self._share = 0, 0.0
+        self._earlier_images = 0
 
-    def lend(self, name: str, layer: _BatchNorm, inputs: Tensor) -> Moments | None:
-        batch, keep = len(inputs), name in self.awaited
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        # The first release had no settled statistics.
+        super().load_state_dict({"settled": {}} | state)
+
+    def restart(self) -> None:
+        self.running, self.images = {}, 0
+
+    def settle(self, toward: dict[str, Moments], share: float) -> None:
+        for name, target in toward.items():
+            self.settled[name] = blend(self.settled.get(name, source_moments(self.layers[name])), target, share)
+
+    def lend(self, name: str, layer: _BatchNorm, inputs: Tensor) -> Moments:
+        settings, source, batch = self.settings, self.settled.get(name, source_moments(layer)), len(inputs)
+        share = settings.stream_share * self._reach[name] * (self.gate if self.early_only else 1)
         momentum = 1 - (1 - self._momenta[name]) ** batch
-        if inputs.numel() / inputs.shape[1] / momentum < FEWEST_VALUES:
-            return None
-        source, latest = source_moments(layer), moments(_subsampled(inputs))
-        is_first = name == (self.first or name)
-        if is_first:
-            self._earlier_images = 0 if self._jumped(name, latest, layer.eps) else self.images
+        if not share or inputs.numel() / inputs.shape[1] / momentum < FEWEST_VALUES:
+            return source
+        latest = sampled_moments(inputs)
+        if name == next(iter(self.running), name):
+            self._earlier_images = 0 if self._jumped(name, latest, layer) else self.images
+        images = self._earlier_images + batch
         if self._earlier_images and name in self.running:
             # Until the memory has filled, this is a plain mean.
-            latest = _pooled(self.running[name], latest, max(momentum, batch / (self._earlier_images + batch)))
-        if is_first:
-            shift, images = _shift(source, latest, layer.eps), self._earlier_images + batch
-            gate = self._gate(shift)
-            self._share = self.settings.stream_share * gate * images / (images + self.settings.prior_images)
-            if keep:
-                self.first, self.shift, self.gate, self.images = name, shift, gate, images
-        if keep:
-            self.running[name] = latest
-        return blend(source, latest, self._share)
+            latest = pooled(self.running[name], latest, max(momentum, batch / images))
+        if name in self.awaited:
+            self.running[name], self.images = latest, images
+        return _between(source, latest, share * images / (images + settings.prior_images), layer.eps)
 
-    def _jumped(self, name: str, latest: Moments, eps: float) -> bool:
+    def _jumped(self, name: str, latest: Moments, layer: _BatchNorm) -> bool:
         limit = self.settings.restart_shift
-        return limit is not None and name in self.running and _shift(self.running[name], latest, eps) > limit
-
-    def _gate(self, shift: float) -> float:
-        start, full = self.settings.gate_start, self.settings.gate_full
-        return 1.0 if shift >= full else 0.0 if not shift > start else (shift - start) / (full - start)
+        return limit is not None and name in self.running and shift_between(self.running[name], latest, layer) > limit
 
 
-def _subsampled(maps: Tensor) -> Tensor:
-    if maps.dim() != 4:
-        return maps
-    stride = max(1, min(maps.shape[2:]) // SAMPLED_SIDE)
-    return maps[..., stride // 2 :: stride, stride // 2 :: stride]
+def ramp(value: float, start: float, full: float) -> float:
+    """0 up to `start`, and 1 from `full` on."""
+    return 1.0 if value >= full else 0.0 if not value > start else (value - start) / (full - start)
 
 
-def _pooled(old: Moments, new: Moments, weight: float) -> Moments:
+def sampled_moments(maps: Tensor) -> Moments:
+    stride = max(1, min(maps.shape[2:]) // SAMPLED_SIDE) if maps.dim() == 4 else 1
+    return moments(maps[..., stride // 2 :: stride, stride // 2 :: stride] if stride > 1 else maps)
+
+
+def pooled(old: Moments, new: Moments, weight: float) -> Moments:
     """The moments of the mixture. The spread between the two means matters when a batch is one small image."""
     mean, variance = blend(old, new, weight)
     return mean, variance + weight * (1 - weight) * (new[0] - old[0]).square()
 
 
-def _shift(source: Moments, stream: Moments, eps: float) -> float:
-    """The median over channels of |mean − source mean| / source std + ½ |log(variance / source variance)|."""
-    source_variance = source[1] + eps
-    moved = (stream[0] - source[0]).abs() / source_variance.sqrt()
-    return (moved + torch.log((stream[1] + eps) / source_variance).abs() / 2).median().item()
+def shift_between(before: Moments, after: Moments, layer: _BatchNorm) -> float:
+    """The median of |mean − earlier mean| / earlier std + ½ |log(variance / earlier variance)|.
+
+    Channels that training has switched off never move, and some models have more of those than of others.
+    """
+    variance = before[1].float() + layer.eps
+    moved = (after[0] - before[0]).abs() / variance.sqrt() + torch.log((after[1] + layer.eps) / variance).abs() / 2
+    spread = (1 - layer.eps / variance).clamp_min(0).sqrt() * (1 if layer.weight is None else layer.weight.abs())
+    return moved[spread >= LIVE * spread.max()].median().item()
+
+
+def _between(start: Moments, end: Moments, share: float, eps: float) -> Moments:
+    """Variances mix geometrically. In fog they are so small that any of the source's, added, would swamp them."""
+    variance = start[1].float() + eps
+    variance = (variance * ((end[1] + eps) / variance) ** share - eps).clamp_min(0)
+    return start[0].lerp(end[0].to(start[0].dtype), share), variance.to(start[1].dtype)

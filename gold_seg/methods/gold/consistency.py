@@ -14,7 +14,7 @@ from gold_seg.core.learning.views import blur_and_noise, jitter_colours, shift_h
 from gold_seg.core.network import Output
 from gold_seg.core.normalization import BatchStatistics, blend, norm_parameters, source_moments
 from gold_seg.core.state import snapshot
-from gold_seg.core.statistics.images import ImageStatistics, ramp
+from gold_seg.core.statistics.batches import StreamStatistics, ramp
 from gold_seg.core.subspace.tracking import GoldenSubspace
 from gold_seg.errors import UserError
 from gold_seg.methods.base import Method
@@ -85,9 +85,9 @@ class ConsistencyLearner(Learner):
     stateful = ("teacher", "teacher_statistics", "mirror", "waiting", *NEWER_STATE)
     #: The scout and the prior cost little more than statistics, which are not safe without them.
     least_budget = 0.0
-    statistics: ImageStatistics
+    statistics: StreamStatistics
 
-    def __init__(self, method: Method, statistics: ImageStatistics, subspace: GoldenSubspace) -> None:
+    def __init__(self, method: Method, statistics: StreamStatistics, subspace: GoldenSubspace) -> None:
         super().__init__(method, statistics, subspace)
         if self.network.task != "classification":
             raise UserError("The setting method.learner='consistency' is for classification.")
@@ -100,7 +100,7 @@ class ConsistencyLearner(Learner):
         groups = [{"params": parameters}, {"params": [self.adapter.scale], "lr": settings.subspace_lr}]
         self.optimizer = torch.optim.Adam(groups, settings.lr, foreach=True) if learns else None  # type: ignore[assignment]
         self.teacher = Teacher(parameters, settings.teacher_momentum)
-        self.teacher_statistics = ImageStatistics(model, settings, hooked=False, early_only=True)
+        self.teacher_statistics = StreamStatistics(model, settings, hooked=False, early_only=True)
         self.view_statistics = BatchStatistics(model, hooked=False)
         self.mirror = MirrorCheck(classes, settings.mirror)
         self.scout = Scout(method, statistics, alone=not learns)
@@ -114,8 +114,8 @@ class ConsistencyLearner(Learner):
         self._new_parts = {name: snapshot(getattr(self, name)) for name in NEWER_STATE}
 
     @staticmethod
-    def statistics_for(method: Method) -> ImageStatistics:
-        return ImageStatistics(method.network.model, method.settings)
+    def statistics_for(method: Method) -> StreamStatistics:
+        return StreamStatistics(method.network.model, method.settings)
 
     def load_state_dict(self, state: dict[str, Any] | None) -> None:
         """The first release saved fewer parts, and no learner at all with a budget too low for the teacher."""

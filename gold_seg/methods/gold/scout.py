@@ -4,7 +4,7 @@ from torch import Tensor
 
 from gold_seg.core.network import Output
 from gold_seg.core.state import Stateful
-from gold_seg.core.statistics.images import ImageStatistics, ramp
+from gold_seg.core.statistics.batches import StreamStatistics, ramp
 from gold_seg.methods.base import Method
 from gold_seg.methods.gold.class_runs import FIRST_CONCENTRATION, Concentration
 from gold_seg.methods.gold.shift_probe import ShiftProbe
@@ -22,11 +22,11 @@ class Scout(Stateful):
 
     stateful = ("probe", "statistics", "concentration", "handed_over")
 
-    def __init__(self, method: Method, student: ImageStatistics, alone: bool) -> None:
+    def __init__(self, method: Method, student: StreamStatistics, alone: bool) -> None:
         self.method, self.network, self.settings = method, method.network, method.settings
         self.student, self.alone = student, alone
         self.probe = ShiftProbe(self.network)
-        self.statistics = ImageStatistics(self.network.model, self.settings, hooked=False, early_only=True)
+        self.statistics = StreamStatistics(self.network.model, self.settings, hooked=False, early_only=True)
         self.concentration = Concentration(self.network.classifier.classes)
         self.handed_over = False
 

@@ -8,7 +8,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from gold_seg.core.network import Network
 from gold_seg.core.normalization import Moments, Statistics, source_moments
-from gold_seg.core.statistics.images import pooled, sampled_moments, shift_between
+from gold_seg.core.statistics.batches import pooled, sampled_moments, shift_between
 
 #: Noise hardly shows in the first layer, whose channels follow colour and brightness, and plainly in the next few.
 LAYERS = 4

@@ -5,7 +5,7 @@ import pytest
 import torch
 from torch import nn
 
-from gold_seg.core.statistics.images import ImageStatistics, shift_between
+from gold_seg.core.statistics.batches import StreamStatistics, shift_between
 from gold_seg.methods.gold.class_runs import RunPrior
 from gold_seg.methods.registry import build_method
 from gold_seg.models.classification.by_name import ImageClassifier, load_classifier
@@ -166,7 +166,7 @@ def test_early_layers_alone_follow_the_stream_as_batchnorm_in_training_would():
     twin, images = copy.deepcopy(model), 2 + torch.randn(64, 3, 8, 8)
     twin[:4].train()
     settings = start("gold", prior_images=0.0).settings
-    statistics = ImageStatistics(model, settings, early_only=True)
+    statistics = StreamStatistics(model, settings, early_only=True)
     statistics.expect_batch()
     torch.testing.assert_close(model[:4](images), twin[:4](images), atol=1e-3, rtol=1e-3)
     torch.testing.assert_close(model[6:](images), twin[6:](images))

@@ -7,6 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+import numpy as np
+from PIL import Image
+
 from gold_seg.cli import main
 from gold_seg.errors import UserError
 from panel_parts.weather import write_weather
@@ -18,6 +21,8 @@ Weather = Literal["clean", "real", "computed"]
 #: A folder with images/ and labels/, and which of its frames.
 Frames = tuple[Path, slice]
 ALL = slice(None)
+#: Of CamVid's classes.
+CITYSCAPES_IDS = (10, 2, 5, 0, 1, 8, 7, 4, 13, 11, 12)
 
 
 @dataclass
@@ -36,6 +41,7 @@ class Panel:
         if model in ("cgnet", "espnet"):
             real = self._real()
             sets = [Row(name, "real", [(real / name, ALL)]) for name in ("acdc_night", "acdc_fog_rain_snow", "bdd100k")]
+            sets.append(Row("dusk", "real", [(self._dusk_in_cityscapes_ids(), slice(40, 100))]))
             return [*sets, Row("cityscapes", "clean", [(real / "cityscapes_val", slice(1, None, 2))])]
         camvid = DATA / "camvid"
         day = Row("day", "clean", [(camvid / "day2dusk", slice(40))])
@@ -93,6 +99,17 @@ class Panel:
             shutil.rmtree(real, ignore_errors=True)
             raise UserError(f"Pass --clones, a folder with the repositories that {DATA}/real/frames.tsv names.")
         return real
+
+    def _dusk_in_cityscapes_ids(self) -> Path:
+        drive, out = DATA / "camvid/day2dusk", self.folder / "dusk"
+        if not (out / "images").exists():
+            (out / "labels").mkdir(parents=True, exist_ok=True)
+            table = np.full(256, 255, np.uint8)
+            table[: len(CITYSCAPES_IDS)] = CITYSCAPES_IDS
+            for path in (drive / "labels").iterdir():
+                Image.fromarray(table[np.array(Image.open(path))]).save(out / "labels" / path.name)
+            (out / "images").symlink_to(drive / "images")
+        return out
 
     def _espnet(self, folder: Path) -> Path:
         clone = self.clones / "sacmehta+ESPNet"

@@ -59,11 +59,11 @@ def plain_correction(layers: list[Layer], source: Tensor, shares: list[float]) -
 
 def uncalibrated(layers: list[Layer], settings: StreamSettings) -> Correction | None:
     """Early layers show the light and the air, and deep ones the scene. None if no early layer is a BatchNorm."""
-    early = [layer for layer in layers if layer.is_batch_norm and layer.depth < settings.depth]
-    if not early:
+    tracked = [layer for layer in layers if layer.is_batch_norm and (layer.depth < settings.depth or settings.steady_floor)]
+    if not tracked or tracked[0].depth >= settings.depth:
         return None
-    source = torch.cat([torch.stack(source_moments(layer.module)) for layer in early], 1).float()
-    return plain_correction(early, source, [early_share(layer, settings) for layer in early])
+    source = torch.cat([torch.stack(source_moments(layer.module)) for layer in tracked], 1).float()
+    return plain_correction(tracked, source, [early_share(layer, settings) for layer in tracked])
 
 
 def early_share(layer: Layer, settings: StreamSettings) -> float:

@@ -11,6 +11,10 @@ class StreamSettings:
     #: the model's normalisation layers.
     stream_share: float = 0.65
     depth: float = 0.55
+    #: On a steady stream, as video is, no BatchNorm has less than this part of `stream_share`. A stream is steady while
+    #: its frames usually lie within `steady_jump` of the running statistics, and not at all from twice that.
+    steady_floor: float = 0.75
+    steady_jump: float = 0.1
     #: How many images the source's statistics count for while the stream is young.
     prior_images: float = 0.0
     #: One image's weight in the running statistics. Early layers follow the light, and deep ones average scenes out.
@@ -23,9 +27,9 @@ class StreamSettings:
     restart_shift: float | None = 0.6
 
     def __post_init__(self) -> None:
-        require_range(self, 0, 1, "stream_share")
+        require_range(self, 0, 1, "stream_share", "steady_floor")
         require_range(self, 1e-6, 1, "first_momentum", "last_momentum")
-        require_range(self, 1e-6, math.inf, "depth")
+        require_range(self, 1e-6, math.inf, "depth", "steady_jump")
         require_range(self, 0, math.inf, "prior_images", "gate_start", "restart_shift")
         if self.gate_full < self.gate_start:
             raise UserError(f"The setting gate_full must be at least gate_start, which is {self.gate_start}.")

@@ -35,7 +35,7 @@ class FrameStatistics(Statistics):
         self.tracker = Tracker(correction, settings) if correction else None
         self.surveyed: list[Layer] | None = None
         self.state: Tensor | None = None
-        self.jump, self.shift, self.gate = 0.0, 0.0, 1.0
+        self.jump, self.steadiness, self.shift, self.gate = 0.0, 1.0, 0.0, 1.0
         #: The first layer's moments over all windows of the present frame.
         self.whole: Moments | None = None
         #: What was loaded before the layers were known.
@@ -73,7 +73,7 @@ class FrameStatistics(Statistics):
     def keep(self, state: Tensor, lent: list[Moments], scalars: Sequence[float]) -> None:
         """`scalars` are the end of `state`, which the caller has fetched from the device."""
         if self.tracker and lent:
-            self.state, (_, self.jump, self.shift, self.gate) = state, scalars
+            self.state, (_, self.jump, self.steadiness, self.shift, self.gate) = state, scalars
             self.current = {layer.name: each for layer, each in zip(self.tracker.correction.layers, lent, strict=True)}
 
     @contextmanager
@@ -132,7 +132,7 @@ class FrameStatistics(Statistics):
         if self._loaded:
             sources = zip(tracker.correction.layers, tracker.sources, strict=True)
             moments = [torch.stack(self._loaded["running"].get(layer.name, source)) for layer, source in sources]
-            scalars = state.new_tensor([self._loaded["images"], self.jump, self.shift, self.gate])
+            scalars = state.new_tensor([self._loaded["images"], self.jump, self.steadiness, self.shift, self.gate])
             state = torch.cat([torch.cat(moments, 1).view(-1).to(state), scalars])
         return state
 

@@ -20,8 +20,8 @@ MOST_IMAGES = 1e6
 LARGEST_CHANGE = 3.0
 #: The usual jump between frames is a mean over about this many.
 JUMPS_REMEMBERED = 10
-#: The count of images, the usual jump, the shift and the gate.
-SCALARS = 4
+#: The count of images, the usual jump, the steadiness, the shift and the gate.
+SCALARS = 5
 
 
 class Tracker:
@@ -38,11 +38,13 @@ class Tracker:
         self.live = live / live.sum().clamp_min(1)
         self.source_mean, self.source_variance = correction.source
         self.padded_variance = self.source_variance + correction.eps
-        self.share = self.scaled_share()
+        floor = settings.steady_floor * settings.stream_share
+        floors = correction.by_channel([floor * layer.is_batch_norm for layer in layers])
+        self.share, self.steady_share = self.scaled(correction.share), self.scaled(correction.share.maximum(floors))
 
-    def scaled_share(self) -> Tensor:
+    def scaled(self, share: Tensor) -> Tensor:
         """(2, T): what a unit of change adds to the mean, and to the variance as a share of the source's."""
-        mean, variance = self.correction.share
+        mean, variance = share
         return torch.stack([mean, variance.clamp_max(LARGEST_VARIANCE_SHARE) / self.correction.unit[1]])
 
     def initial_state(self) -> Tensor:
@@ -62,7 +64,7 @@ class Frame:
         self.tracker, self.state, self.usable, self.count, self.whole = tracker, state, usable, images, whole
         running, scalars = state.split([len(state) - SCALARS, SCALARS])
         self.running = running.view(2, -1)
-        self.images, self.jump, self.shift, self.gate = scalars.unbind()
+        self.images, self.jump, self.steadiness, self.shift, self.gate = scalars.unbind()
         self.latest: dict[int, Moments] = {}
         self.lent: dict[int, Moments] = {}
 
@@ -84,18 +86,23 @@ class Frame:
             return self.state
         latest = torch.cat([self.latest[index][k] for k in (0, 1) for index in range(len(widths))]).view(2, -1)
         running = _pooled(self.running, latest, self._weight)
-        state = torch.cat([running.view(-1), torch.stack([self.images, self.jump, self.shift, self.gate])])
+        scalars = torch.stack([self.images, self.jump, self.steadiness, self.shift, self.gate])
+        state = torch.cat([running.view(-1), scalars])
         return torch.where(self.usable & is_finite(state), state, self.state)
 
     def _judge(self, latest: Tensor) -> Tensor:
         """Settle the restart, this frame's weight and the gate. Returns the first layer's change, (2, C)."""
         tracker, settings = self.tracker, self.tracker.settings
         before, earlier = self.running[:, : tracker.width], self.images
+        old, new = coordinates(torch.stack([before, latest]), tracker.first_unit)
+        jump = ((new - old).abs() * tracker.live).sum()
+        # The first frame jumps from nothing, so it is never steady. The second frame's jump replaces it.
+        usual = self.jump.lerp(jump, self.count / earlier.clamp(self.count, JUMPS_REMEMBERED * self.count))
+        self.jump = torch.where(self.usable, usual, self.jump)
+        # A batch of unrelated frames averages their scenes out, and so jumps less.
+        self.steadiness = torch.rsub(self.jump, 2, alpha=self.count**0.5 / settings.steady_jump).clamp(0, 1)
         if settings.restart_shift is not None:
-            old, new = coordinates(torch.stack([before, latest]), tracker.first_unit)
-            jump = ((new - old).abs() * tracker.live).sum()
             # Where every frame shows another scene, a jump is no change of weather.
-            self.jump = self.jump.lerp(jump, earlier.clamp_max(1) / earlier.clamp(1, JUMPS_REMEMBERED))
             earlier = earlier * (jump - self.jump <= settings.restart_shift)
         images = (earlier + self.count).clamp_max(MOST_IMAGES)
         momentum = tracker.momentum if self.count == 1 else 1 - (1 - tracker.momentum) ** self.count
@@ -118,7 +125,7 @@ class Frame:
         if correction.basis is not None and correction.response is not None:
             directions = change.clamp(-LARGEST_CHANGE, LARGEST_CHANGE).view(1, -1) @ correction.basis
             offset = offset + (directions @ correction.response).view(2, -1)
-        share = gate * tracker.share
+        share = gate * tracker.share.lerp(tracker.steady_share, self.steadiness)
         mean_offset, log_scale = gate * offset
         mean_change, variance_change = share * (
             torch.addcmul(self.running, self.running, self._weight, value=-1) - correction.source

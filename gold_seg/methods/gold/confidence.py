@@ -76,7 +76,8 @@ class ConfidenceLearner(Learner):
     def learn(self, images: Tensor, output: Output, shares: Tensor) -> bool:
         settings, gate, stepped = self.settings, self.statistics.gate, False
         if gate > 0:
-            self.credit += settings.budget - PREDICTION_COST
+            # What one scene teaches the network does harm in an unrelated one.
+            self.credit += (settings.budget - PREDICTION_COST) * (self.statistics.steadiness > 0.5)
             stepped = self._step_network(images, shares)
             if self.adapter.scale.requires_grad and self.network.classifier.found:
                 self._step_subspace(output.features, shares)
@@ -118,7 +119,8 @@ class ConfidenceLearner(Learner):
 
     def _stepping(self) -> list[Tensor]:
         """Deep layers whose statistics aren't tracked would drift toward the commonest classes."""
-        deep = {layer.module for layer in self.statistics.surveyed or () if layer.depth >= self.settings.depth}
+        surveyed, tracked = self.statistics.surveyed or (), self.statistics.current
+        deep = {layer.module for layer in surveyed if layer.depth >= self.settings.depth and layer.name not in tracked}
         return [each for module, own in self.layers if module not in deep for each in own]
 
     def _step_subspace(self, features: Tensor, shares: Tensor) -> None:

@@ -45,7 +45,7 @@ class Gold(Method):
     Settings = GoldSettings
     task_defaults = {"classification": CLASSIFICATION}
     stateful = ("subspace", "learner", "shares", "next_check")
-    as_before = {"depth": 1e6}
+    as_before = {"depth": 1e6, "steady_jump": 1e6}
     takes_calibration = True
     statistics: Any
 

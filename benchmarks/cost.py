@@ -87,8 +87,9 @@ def peak_memory(predictor: Predictor, frames: list[Frame]) -> int:
 
 
 def in_pytorch(panel: Panel, model: str, options: argparse.Namespace) -> str:
-    shifted, *others = panel.rows(model)
-    clean_row = next(row for row in others if row.weather == "clean")
+    # Video costs the most, because only a steady stream takes steps.
+    shifted = next(row for row in panel.rows(model) if row.name in ("clear2fog", "dusk"))
+    clean_row = next(row for row in panel.rows(model) if row.weather == "clean")
     (plain, frames), (gold, _), (free, _) = (
         started(panel, model, shifted, line, options) for line in ("source", "gold", "gold budget=1")
     )

@@ -8,7 +8,9 @@ import gold_seg
 
 ROOT = Path(__file__).parents[2]
 LISTED = (ROOT / "docs/api.md").read_text("utf-8").partition("## What stays compatible")[2]
-ROWS = {first: re.findall(r"`(\w+)`", names) for first, names in re.findall(r"^\| `([\w.]+)` \| (.*) \|$", LISTED, re.M)}
+ROWS = {
+    first: re.findall(r"`(\w+)`", names) for first, names in re.findall(r"^\| `([\w.]+)` \| (.*) \|$", LISTED, re.M)
+}
 MODULES = {module: names for module, names in ROWS.items() if module.startswith("gold_seg")}
 
 

@@ -2,12 +2,14 @@
 
 import json
 import shutil
+from copy import deepcopy
 from pathlib import Path
 
 import pytest
 import torch
 
 import gold_seg
+from gold_seg import Method
 from gold_seg.cli import main
 
 FORMAT_1 = Path(__file__).with_name("format_1")
@@ -29,8 +31,32 @@ def test_a_stopped_run_goes_on_to_the_same_end(stored, name):
     assert main([*COMMANDS[name].split(), "--work-dir", f"stopped/{name}", "--resume"]) == 0
     resumed, finished = results(f"stopped/{name}"), results(f"finished/{name}")
     score = "error" if name.startswith("cls") else "miou"
-    assert resumed["frames"] == finished["frames"] and resumed[score] == pytest.approx(finished[score], abs=0.1)
+    # gold's teacher answers otherwise than that release's, which may turn an image.
+    margin = 100 / finished["frames"] + 0.1 if name == "cls_gold" else 0.1
+    assert resumed["frames"] == finished["frames"] and resumed[score] == pytest.approx(finished[score], abs=margin)
     assert Path(f"stopped/{name}/frames.jsonl").read_text().startswith(lines)
+
+
+def leaves(tree, path=()):
+    if not isinstance(tree, dict | list | tuple):
+        return {path: tree}
+    parts = tree.items() if isinstance(tree, dict) else enumerate(tree)
+    return {place: leaf for key, part in parts for place, leaf in leaves(part, (*path, key)).items()}
+
+
+@pytest.mark.parametrize("name", ["gold", "cls_gold"])
+def test_every_tensor_of_a_stopped_gold_is_taken_up(stored, monkeypatch, name):
+    load, pairs = Method.load_state_dict, []
+
+    def noting(method, state):
+        load(method, state)
+        pairs.append(deepcopy((leaves(state), leaves(method.state_dict()))))
+
+    monkeypatch.setattr(Method, "load_state_dict", noting)
+    assert main([*COMMANDS[name].split(), "--work-dir", f"stopped/{name}", "--resume"]) == 0
+    saved, held = pairs[0]
+    tensors = {place: leaf for place, leaf in saved.items() if isinstance(leaf, torch.Tensor)}
+    assert len(tensors) > 10 and [place for place in tensors if not torch.equal(tensors[place], held[place])] == []
 
 
 def test_a_finished_run_is_left_as_it_is(stored):

@@ -59,7 +59,9 @@ def plain_correction(layers: list[Layer], source: Tensor, shares: list[float]) -
 
 def uncalibrated(layers: list[Layer], settings: StreamSettings) -> Correction | None:
     """Early layers show the light and the air, and deep ones the scene. None if no early layer is a BatchNorm."""
-    tracked = [layer for layer in layers if layer.is_batch_norm and (layer.depth < settings.depth or settings.steady_floor)]
+    tracked = [
+        layer for layer in layers if layer.is_batch_norm and (layer.depth < settings.depth or settings.steady_floor)
+    ]
     if not tracked or tracked[0].depth >= settings.depth:
         return None
     source = torch.cat([torch.stack(source_moments(layer.module)) for layer in tracked], 1).float()

@@ -45,7 +45,7 @@ class Layer:
         return self.module.eps
 
     def moments(self, maps: Tensor) -> Moments:
-        maps = maps.detach()
+        maps = maps.detach() if maps.requires_grad else maps
         if self.axis == -1:
             samples = maps.flatten(0, -2)
             # An odd stride doesn't keep to one column of a map.

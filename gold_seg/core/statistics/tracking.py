@@ -76,7 +76,11 @@ class Frame:
         if not index:
             self._prepare(self._judge(torch.stack(latest)))
         # Each statistic is linear in this frame's, so all the rest has been worked out for all layers at once.
-        mean, variance = (torch.addcmul(self._bases[k][index], self._slopes[k][index], latest[k]) for k in (0, 1))
+        bases, slopes = ([part[index] for part in parts] for parts in (self._bases, self._slopes))
+        if torch.compiler.is_compiling():
+            mean, variance = (torch.addcmul(bases[k], slopes[k], latest[k]) for k in (0, 1))
+        else:  # the same in one operator call
+            mean, variance = torch._foreach_addcmul(bases, slopes, list(latest))
         self.latest[index], self.lent[index] = latest, (mean, variance)
         return self.lent[index], self.tracker.sources[index]
 

@@ -27,7 +27,7 @@ GRADIENT_FREE, USUAL_BUDGET = 1.15, 1.35
 #: In plain passes: the prediction with its statistics, and a step on a whole frame.
 PREDICTION_COST, STEP_COST = 1.04, 2.3
 #: A narrower strip shows too little of the scene, so a smaller budget takes fewer steps instead.
-LEAST_STRIP_SHARE = 1 / 8
+LEAST_STRIP_SHARE = 1 / 2
 #: S steps on this share of the features.
 FEATURE_SHARE = 1 / 4
 #: With the gate shut, what was learnt halves with every frame.
@@ -37,7 +37,7 @@ RELAXATION = 0.5
 @dataclass
 class ConfidenceSettings:
     #: The share of the way back to the source after each step, of the network and of S.
-    pull_back: float = 0.03
+    pull_back: float = 0.06
     subspace_pull_back: float = 0.02
     #: A pixel weighs its predicted class's running share to the power −balance.
     balance: float = 0.5
@@ -50,7 +50,7 @@ class ConfidenceSettings:
 
 
 class ConfidenceLearner(Learner):
-    """Sharpens predictions, class-balanced. Every frame takes the same small step, so that none is much slower."""
+    """Sharpens predictions, class-balanced. It steps on strips, which bounds memory and the slowest frame."""
 
     least_budget = GRADIENT_FREE
 

@@ -16,7 +16,7 @@ class GoldSettings(ConsistencySettings, ConfidenceSettings, StreamSettings, Subs
     #: The cost to aim for, in plain forward passes. It sets how often the network takes a step.
     budget: float = USUAL_BUDGET
     learner: Literal["confidence", "consistency"] = "confidence"
-    lr: float = 0.009
+    lr: float = 0.018
     subspace_lr: float = 4e-4
 
     def __post_init__(self) -> None:

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 from gold_seg.core.statistics.correction import plain_correction, uncalibrated
 from gold_seg.core.statistics.layers import Layer, lending, survey
 from gold_seg.core.statistics.settings import StreamSettings
-from gold_seg.core.statistics.tracking import LARGEST_VARIANCE_SHARE, Frame, Tracker
+from gold_seg.core.statistics.tracking import LARGEST_VARIANCE_SHARE, SCALARS, Frame, Tracker
 
 OPEN = {"gate_start": 0, "gate_full": 0, "restart_shift": None}
 
@@ -63,11 +63,23 @@ def test_a_shut_gate_gives_the_source_to_the_bit_and_a_jump_restarts():
     assert gates == [(0, True)] * 3 + [(1, False)] * 3 + [(0, True)]
 
 
+@pytest.mark.parametrize(("scatter", "deep_share"), [(0.0, 0.75 * 0.65), (1.0, 0.0)])
+def test_deep_layers_follow_a_steady_stream_alone(scatter, deep_share):
+    early, deep = nn.BatchNorm2d(8), nn.BatchNorm2d(8)
+    correction = uncalibrated([Layer("0", early), Layer("1", deep, depth=1.0)], StreamSettings())
+    stream, inputs = Stream(nn.Sequential(early, deep), correction, **OPEN), []
+    early.register_forward_hook(lambda _, __, output: inputs.append(output))
+    outputs = [stream(noise(seed) + 4 + scatter * (-1) ** seed) for seed in range(20)]
+    # One frame says nothing of the next.
+    assert_close(outputs[0], inputs[0], atol=1e-4, rtol=1e-4)
+    assert 1 - outputs[-1].mean() / inputs[-1].mean() == pytest.approx(deep_share, abs=0.15 * deep_share + 1e-4)
+
+
 def test_where_every_frame_jumps_none_restarts():
     stream = Stream(nn.BatchNorm2d(8))
     for seed in range(9):
         stream(noise(seed) + (2 if seed % 2 else 1))
-    assert stream.state[-4] == 9
+    assert stream.state[-SCALARS] == 9
 
 
 @pytest.mark.parametrize("scale", [1e-5, 1, 1e3])

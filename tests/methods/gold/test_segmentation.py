@@ -63,8 +63,15 @@ def widths_stepped_on(method, inputs):
 @pytest.mark.parametrize("budget", [1.2, 1.35, 1.7, 2.5, 3.4])
 def test_the_steps_spend_the_budget_on_strips_of_one_width(inputs, budget):
     widths = widths_stepped_on(gold(budget=budget), inputs)
-    affordable = (budget - PREDICTION_COST) * len(inputs) / (STEP_COST * widths[0] / 256)
-    assert len(set(widths)) == 1 and len(widths) == min(len(inputs), int(affordable))
+    steady = len(inputs) - 1  # the first frame never is
+    affordable = (budget - PREDICTION_COST) * steady / (STEP_COST * widths[0] / 256)
+    assert len(set(widths)) == 1 and len(widths) == min(steady, int(affordable))
+
+
+def test_unrelated_scenes_take_no_step_on_the_network(inputs):
+    method = gold(budget=3.4)
+    assert not any(updates(method, [each + index % 2 for index, each in enumerate(inputs)]))
+    assert method.statistics.gate == 1 and method.adapter.scale.any()
 
 
 def test_step_pixels_bounds_the_strip_whatever_the_budget(inputs):
@@ -77,9 +84,11 @@ def test_a_step_that_the_model_refuses_never_loses_the_prediction(inputs, least)
         if torch.is_grad_enabled() and arguments[0].shape[3] < least:
             raise RuntimeError("too narrow")
 
-    method = gold(budget=3.4, step_pixels=1)
+    method, gradient_free = gold(budget=3.4, step_pixels=1), gold(budget=1)
     method.network.model.backbone.register_forward_pre_hook(refuse)
-    assert_close(method.step(inputs[0]), gold(budget=1).step(inputs[0]))
+    method.adapter.scale.requires_grad_(False)
+    for images in inputs[:2]:
+        assert_close(method.step(images), gradient_free.step(images))
     assert method.updated == (least <= 256) and ("too narrow" in "".join(method.events)) == (least > 256)
 
 
@@ -92,7 +101,7 @@ def test_without_a_rate_for_the_network_only_the_subspace_learns(inputs):
 def test_a_deferred_update_gives_what_an_immediate_one_does(inputs):
     at_once, deferred, never = gold(), gold(), gold()
     deferred.deferring = never.deferring = True
-    for images in inputs[:4]:
+    for images in inputs[:5]:
         assert torch.equal(deferred.step(images), at_once.step(images))
         never.step(images)
         deferred.update()
@@ -180,7 +189,7 @@ def test_broken_weights_are_undone_within_the_frame(inputs):
 def test_a_gradient_that_is_not_finite_is_left_out(inputs):
     method = gold(budget=2.5)
     next(iter(method.trained.values())).register_hook(lambda gradient: gradient * torch.inf)
-    method.step(inputs[0])
+    updates(method, inputs[:2])
     assert "gradient" in method.events[0] and same_weights(method.trained, method.originals)
 
 

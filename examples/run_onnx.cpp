@@ -3,6 +3,7 @@
 //   c++ -std=c++17 -O2 run_onnx.cpp -I$ORT/include -L$ORT/lib -Wl,-rpath,$ORT/lib -lonnxruntime -o run_onnx
 //   ffmpeg -i drive.mp4 -s 480x360 -f rawvideo -pix_fmt rgb24 - | ./run_onnx model.onnx > ids.raw
 //
+// In conda-forge's onnxruntime-cpp, the headers are in include/onnxruntime/core/session.
 // ids.raw gets one byte a pixel, the class id, at the size of the logits.
 #include <onnxruntime_cxx_api.h>
 

@@ -9,6 +9,10 @@ class UserError(Exception):
     """Its message is one paragraph with the file or option and the cause. Commands exit with status 2 on it."""
 
 
+class ModelError(UserError):
+    """Raised in a model's or pipeline's own code, so its traceback is worth keeping."""
+
+
 def unknown_name(kind: str, name: str, known: Iterable[str]) -> UserError:
     """The error for a mistyped name, with the nearest known one."""
     choices = sorted(known)
@@ -24,13 +28,13 @@ def cause_of(error: BaseException) -> str:
 
 @contextmanager
 def blamed_on(what: str) -> Iterator[None]:
-    """Around a model's or pipeline's own code: its errors become a `UserError` that starts with `what`."""
+    """Around a model's or pipeline's own code: its errors become a `ModelError` that starts with `what`."""
     try:
         yield
     except UserError:
         raise
     except Exception as error:
-        raise UserError(f"{what}: {cause_of(error).rstrip('.')}. Add --debug for the traceback.") from error
+        raise ModelError(f"{what}: {cause_of(error).rstrip('.')}. Add --debug for the traceback.") from error
 
 
 class Interrupted(KeyboardInterrupt):

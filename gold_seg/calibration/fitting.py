@@ -34,6 +34,8 @@ FEWEST_FRAMES = 8
 ASIDE_EVERY, TRIALS = 5, 12
 #: The shares of what has been learnt among which those choose.
 TRUSTS = (0.0, 0.5, 1.0)
+#: A robust model may do better with no correction. It then gets the first of these shares that does no harm, or none.
+STRENGTHS = (1.0, 0.5)
 #: A step takes strips of several frames under one distortion, as running statistics hold several scenes.
 STRIPS, STRIP_SHARE, LEAST_STRIP = 2, 1 / 6, 128
 DISTORTED_SHARE = 0.85
@@ -62,6 +64,7 @@ class Fitted:
     correction: Correction
     steps: int
     trust: float
+    strength: float
     before: float
     after: float
 
@@ -89,10 +92,18 @@ def fit(
         learning = [frame for index, frame in enumerate(frames) if index % ASIDE_EVERY != ASIDE_EVERY // 2]
         steps = _descend(network, parameters, learning, (clean.class_shares + 1e-4).rsqrt(), settings, advance)
         with torch.no_grad():
-            candidates = [parameters.correction(trust) for trust in TRUSTS]
-            before, *after = _agreements(network, frames[ASIDE_EVERY // 2 :: ASIDE_EVERY], [None, *candidates])
-    best = after.index(max(after))
-    return Fitted(candidates[best], steps, TRUSTS[best], before, after[best])
+            return _chosen(network, parameters, frames[ASIDE_EVERY // 2 :: ASIDE_EVERY], steps)
+
+
+def _chosen(network: Network, parameters: Parameters, aside: Sequence[Tensor], steps: int) -> Fitted:
+    for strength in STRENGTHS:
+        candidates = [parameters.correction(trust, strength) for trust in TRUSTS]
+        with torch.random.fork_rng(devices=[]):  # the same distortions at every strength
+            before, *after = _agreements(network, aside, [None, *candidates])
+        best = after.index(max(after))
+        if after[best] >= before:
+            return Fitted(candidates[best], steps, TRUSTS[best], strength, before, after[best])
+    return Fitted(parameters.correction(0.0, 0.0), steps, 0.0, 0.0, before, before)
 
 
 def _descend(

@@ -36,14 +36,14 @@ class Parameters:
     def groups(self) -> list[dict[str, Any]]:
         return [{"params": [tensor], "lr": RATES[name]} for name, tensor in self.tensors.items()]
 
-    def correction(self, trust: float = 1.0) -> Correction:
-        """With a `trust` below 1, only that share of what has been learnt."""
+    def correction(self, trust: float = 1.0, strength: float = 1.0) -> Correction:
+        """`trust` is the share of what has been learnt, and `strength` scales the whole, the guess included."""
         learnt = self.tensors
         by_layer = learnt["by_depth"] @ self._spread + learnt["by_layer"]
         share = self.guess.share + trust * (by_layer[:, self._layer_of] + learnt["by_channel"])
         # A share at its limit keeps its gradient, so that it can come back.
-        share = share + (share.clamp(0, LARGEST_VARIANCE_SHARE - 1e-3) - share).detach()
+        share = strength * (share + (share.clamp(0, LARGEST_VARIANCE_SHARE - 1e-3) - share).detach())
         mean, variance = share * self.clean_change
-        offset = trust * learnt["offset"] - torch.stack([mean, variance.log1p() / 2])
-        response = trust * learnt["response"] if "response" in learnt else None
+        offset = strength * trust * learnt["offset"] - torch.stack([mean, variance.log1p() / 2])
+        response = strength * trust * learnt["response"] if "response" in learnt else None
         return dataclasses.replace(self.guess, share=share, offset=offset, basis=learnt.get("basis"), response=response)

@@ -29,5 +29,7 @@ def run(arguments: argparse.Namespace) -> None:
     fitted, frames = calibrate(settings, options, arguments.out)
     print(f"Fitted on {frames} frames in {fitted.steps} steps.")
     print(f"The frames and distortions that were kept aside chose {fitted.trust:.0%} of what was learnt.")
+    if fitted.strength < 1:
+        print(f"The whole correction did them harm, so it acts at {fitted.strength:.0%}. The gate is not affected.")
     print(f"Their agreement with the clean prediction, in mIoU: {fitted.before:.1f} before, {fitted.after:.1f} after.")
     print(f"Wrote {arguments.out}. Use it with --calibration.")

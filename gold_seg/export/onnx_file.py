@@ -1,8 +1,10 @@
 """A module as an ONNX file."""
 
+import io
 import json
 import logging
 import warnings
+from contextlib import redirect_stderr
 from pathlib import Path
 from typing import Any
 
@@ -26,9 +28,11 @@ def write_onnx(
         import onnxscript  # noqa: F401
     except ImportError as error:
         raise UserError("ONNX export needs the extra: run `pip install '.[onnx]'` in the checkout.") from error
-    logging.getLogger("torch.onnx").setLevel(logging.ERROR)
+    for name in ("torch.onnx", "torch.fx.experimental.symbolic_shapes"):
+        logging.getLogger(name).setLevel(logging.ERROR)
     try:
-        with warnings.catch_warnings(action="ignore"):
+        # A way of tracing that fails prints its whole graph, though the next one may succeed.
+        with warnings.catch_warnings(action="ignore"), redirect_stderr(io.StringIO()):
             program = torch.onnx.export(
                 module.eval(),
                 tuple(inputs.values()),

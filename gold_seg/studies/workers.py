@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
-from gold_seg.errors import Interrupted, UserError
+from gold_seg.errors import Interrupted, ModelError, UserError
 
 logger = logging.getLogger(__name__)
 Jobs = Mapping[str, Callable[[], Any]]
@@ -123,6 +123,6 @@ def _attempt(job: Callable[[], Any]) -> Any:
     try:
         return job()
     except UserError as error:
-        return Failure(str(error))
+        return Failure(str(error), traceback.format_exc() if isinstance(error, ModelError) else "")
     except Exception as error:
         return Failure(f"{type(error).__name__}: {error}", traceback.format_exc())

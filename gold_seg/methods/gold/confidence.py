@@ -32,6 +32,8 @@ LEAST_STRIP_SHARE = 1 / 2
 FEATURE_SHARE = 1 / 4
 #: With the gate shut, what was learnt halves with every frame.
 RELAXATION = 0.5
+#: A model with no gate also steps on clean frames, where the whole rate does harm.
+UNGATED_RATE = 0.5
 
 
 @dataclass
@@ -82,7 +84,7 @@ class ConfidenceLearner(Learner):
             if self.adapter.scale.requires_grad and self.network.classifier.found:
                 self._step_subspace(output.features, shares)
             for group, rate in zip(self.optimizer.param_groups, self.rates, strict=True):
-                group["lr"] = rate * gate
+                group["lr"] = rate * (gate if self.statistics.first else UNGATED_RATE)
             self.apply_gradients()
             self.subspace.observe(thinned(output.features), thinned(output.logits))
         relaxation = RELAXATION * (1 - gate) ** 2
@@ -118,9 +120,9 @@ class ConfidenceLearner(Learner):
         return False
 
     def _stepping(self) -> list[Tensor]:
-        """Deep layers whose statistics aren't tracked would drift toward the commonest classes."""
-        surveyed, tracked = self.statistics.surveyed or (), self.statistics.current
-        deep = {layer.module for layer in surveyed if layer.depth >= self.settings.depth and layer.name not in tracked}
+        """Deep layers would drift toward the commonest classes, unless they are BatchNorms that follow the stream."""
+        layers = [layer for layer in self.statistics.surveyed or () if layer.depth >= self.settings.depth]
+        deep = {layer.module for layer in layers if not (layer.is_batch_norm and layer.name in self.statistics.current)}
         return [each for module, own in self.layers if module not in deep for each in own]
 
     def _step_subspace(self, features: Tensor, shares: Tensor) -> None:

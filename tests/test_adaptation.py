@@ -48,6 +48,7 @@ def zoo_model(request):
 
 @pytest.mark.parametrize("mode", ["whole", "slide"])
 @pytest.mark.parametrize("method", ["gold", "gold-paper"])
+@pytest.mark.slow
 def test_zoo_models_adapt_once_a_frame_and_come_back_unchanged(zoo_model, method, mode, frames):
     from mmengine.config import ConfigDict
 
@@ -68,6 +69,7 @@ def test_zoo_models_adapt_once_a_frame_and_come_back_unchanged(zoo_model, method
 
 
 @pytest.mark.parametrize("mode", ["whole", "slide"])
+@pytest.mark.slow
 def test_the_hook_itself_changes_no_logit(zoo_model, mode, frames):
     from mmengine.config import ConfigDict
 
@@ -142,7 +144,7 @@ def test_misuse_is_named_and_changes_nothing(frames):
 def test_it_adapts_under_the_callers_modes(context, frames):
     model = street_model()
     with context():
-        adaptation = gold_seg.adapt(model, refresh_every=1)
+        adaptation = gold_seg.adapt(model, refresh_every=1, budget=2.5)
         for frame in frames[:4]:
             logits_of(model, frame)
     assert not same_weights(model.state_dict(), street_model().state_dict())
@@ -164,6 +166,7 @@ def test_frozen_weights_predict_as_the_frozen_model(method, frames):
     assert not torch.allclose(logits_of(plain, frames[-1]), source, atol=0.1)
 
 
+@pytest.mark.slow
 def test_the_runner_hook_scores_as_the_command_does(tmp_path):
     from mmengine.runner import Runner
 

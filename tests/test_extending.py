@@ -27,6 +27,7 @@ def results(folder):
     return json.loads(Path(folder, "results.json").read_text())
 
 
+@pytest.mark.slow
 def test_every_example_runs(monkeypatch):
     assert {language for language, _ in BLOCKS} == {"python", "sh"}
     script = "".join(text for language, text in BLOCKS if language == "sh").replace("\\\n", "")

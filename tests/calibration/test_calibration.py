@@ -1,6 +1,9 @@
 import copy
 import json
+from functools import partial
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import safetensors
 import torch
@@ -11,9 +14,11 @@ from torch.testing import assert_close
 import gold_seg
 from gold_seg.calibration import fitting
 from gold_seg.calibration.clean_frames import CleanFrames
+from gold_seg.calibration.files import save_calibration
 from gold_seg.calibration.parameters import Parameters
 from gold_seg.cli import main
 from gold_seg.core.pixels import Pixels
+from gold_seg.models.files.checkpoints import weights_digest
 from gold_seg.models.segmentation.networks import as_network
 from gold_seg.streams.builtin.drive import BuiltInDrive
 from tests.mmseg_models import STREET_CONFIG, STREET_WEIGHTS, logits_of, street_model, write_drive
@@ -150,3 +155,52 @@ def test_the_gradients_match_finite_differences(name):
         tensor.data += step * direction
         sides.append(loss().item())
     assert (sides[0] - sides[1]) / 0.02 == pytest.approx(gradient.norm().item(), rel=0.03)
+
+
+@pytest.mark.parametrize(("harmless", "strength"), [([True], 1.0), ([False, True], 0.5), ([False, False], 0.0)])
+def test_a_correction_that_harms_the_frames_kept_aside_is_weakened_or_dropped(monkeypatch, harmless, strength):
+    network, frames, _ = small_problem()
+    scores = iter([50.0, 40.0, 60.0 if each else 45.0, 30.0] for each in harmless)
+    monkeypatch.setattr(fitting, "_agreements", lambda *_: next(scores))
+    fitted = fitting.fit(network, frames, fitting.CalibrationSettings(steps=2), lambda *_: None)
+    assert fitted.strength == strength and fitted.after >= fitted.before
+    dark = frames[0] / 4
+    assert torch.allclose(fitting.corrected(network, fitted.correction, dark), network(dark).logits) == (not strength)
+
+
+def test_of_groupnorm_layers_only_the_early_ones_step_calibrated_or_not(tmp_path):
+    torch.manual_seed(0)
+    layers = nn.Conv2d(3, 8, 3), nn.GroupNorm(2, 8), nn.ReLU(), nn.Conv2d(8, 8, 3), nn.GroupNorm(2, 8)
+    plain, frames = nn.Sequential(*layers, nn.Conv2d(8, 4, 1)).eval(), list(torch.rand(8, 1, 3, 32, 32))
+    correction = CleanFrames(as_network(plain, pixels=Pixels()), frames).first_guess()
+    save_calibration(tmp_path / "file", correction, weights_digest(plain), {})
+    for calibration in (None, tmp_path / "file"):
+        model = copy.deepcopy(plain)
+        adaptation = gold_seg.adapt(model, calibration=calibration, budget=3.4, gate_start=0, gate_full=0, defer=True)
+        model(frames[0]), model(frames[0])
+        adaptation.update()
+        assert not torch.equal(model[1].bias, plain[1].bias) and torch.equal(model[4].bias, plain[4].bias)
+
+
+@pytest.mark.slow
+def test_the_runner_hook_takes_a_calibration(file, fog):
+    frame, hooked, direct = np.array(Image.open(min((fog / "images").iterdir()))), street_model(), street_model()
+    gold_seg.GOLDHook(calibration=file).before_test_epoch(
+        SimpleNamespace(model=hooked, test_dataloader=SimpleNamespace(sampler=None))
+    )
+    with gold_seg.adapt(direct):
+        uncalibrated = logits_of(direct, frame)
+    gold_seg.adapt(direct, calibration=file)
+    logits = logits_of(hooked, frame)
+    assert torch.equal(logits, logits_of(direct, frame)) and not torch.allclose(logits, uncalibrated, atol=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("flag", ["--amp", "--compile"])
+def test_lower_precision_and_compiling_keep_the_score(file, fog, tmp_path, monkeypatch, flag):
+    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="aot_eager"))
+    run, scores = ("test", *STREET, "--input", fog / "images", "--labels", fog / "labels", "--calibration", file), []
+    for name, flags in (("plain", []), ("other", [flag])):
+        assert command(*run, "--no-source", "--work-dir", tmp_path / name, *flags) == 0
+        scores.append(json.loads((tmp_path / name / "results.json").read_text())["miou"])
+    assert scores[1] == pytest.approx(scores[0], abs=1)

@@ -28,6 +28,7 @@ def test_the_manual_imports_listed_names_alone():
         assert set(names.split(", ")) <= set(MODULES[module])
 
 
+@pytest.mark.slow
 def test_the_listed_types_are_registered_by_the_documented_imports():
     types = {registry: names for registry, names in ROWS.items() if registry not in MODULES}
     program = f"""

@@ -14,6 +14,7 @@ from torch import nn
 
 import gold_seg
 from gold_seg.cli import main
+from gold_seg.core.statistics.tracking import SCALARS
 from tests.mmseg_models import STREET_CONFIG, STREET_WEIGHTS, foggy_samples, logits_of, street_model
 
 pytestmark = pytest.mark.slow
@@ -122,14 +123,15 @@ def test_the_state_stays_finite_over_ten_thousand_frames_of_any_kind(small):
         before = state
 
 
-def test_sliding_windows_are_one_frame_to_the_graph(drive, tmp_path):
+def test_sliding_windows_are_one_frame_to_the_graph(drive, tmp_path, capsys):
     model, inputs = street_model(), normalised(drive[:2])
     model.test_cfg = ConfigDict(mode="slide", crop_size=(128, 160), stride=(128, 96))
     gold_seg.export_onnx(model, torch.from_numpy(inputs[0]), tmp_path / "slide.onnx")
+    assert "def forward" not in capsys.readouterr().err
     gold_seg.adapt(model, budget=1)
     for count, (logits, state, _) in enumerate(on_onnxruntime(tmp_path / "slide.onnx", inputs)):
         frame = drive[count]
-        assert state[-4] == count + 1
+        assert state[-SCALARS] == count + 1
         assert (logits[0].argmax(0) == logits_of(model, frame).argmax(0).numpy()).mean() > 0.9
 
 

@@ -131,6 +131,7 @@ def test_a_real_model_predicts_as_under_mmsegs_own_loader(shared):
     assert torch.equal(infer(model).seg_logits.data, infer(reference).seg_logits.data)
 
 
+@pytest.mark.slow
 def test_deeplabv2_matches_the_benchmarks_network(shared, tmp_path):
     torch.save(runpy.run_path(str(shared / "carlatta/seeded_checkpoint.py"))["checkpoint"](), tmp_path / "ckpt_seg.pth")
     model = load_model(CONFIGS / "_base_/models/deeplabv2.py", tmp_path / "ckpt_seg.pth")

@@ -46,6 +46,7 @@ def frozen():
     return frames[-1], ids
 
 
+@pytest.mark.slow
 def test_stock_mmseg_predicts_as_the_frozen_model(run, frozen, drive, tmp_path):
     assert main(["export", str(run), "--out", str(tmp_path / "adapted.pth")]) == 0
     files = STREET_CONFIG, tmp_path / "adapted.pth", drive / "images/11.png", tmp_path / "ids.npy"
@@ -53,6 +54,7 @@ def test_stock_mmseg_predicts_as_the_frozen_model(run, frozen, drive, tmp_path):
     assert (np.load(tmp_path / "ids.npy") == frozen[1]).mean() >= 0.999
 
 
+@pytest.mark.slow
 def test_onnxruntime_predicts_as_the_frozen_model(run, frozen, tmp_path):
     assert main(["export", str(run), "--out", str(tmp_path / "adapted.onnx")]) == 0
     session = onnxruntime.InferenceSession(tmp_path / "adapted.onnx")
@@ -62,6 +64,7 @@ def test_onnxruntime_predicts_as_the_frozen_model(run, frozen, tmp_path):
     assert (logits[0].argmax(0) == frozen[1]).mean() >= 0.999
 
 
+@pytest.mark.slow
 def test_a_classifier_becomes_a_plain_state_dict(classify, tmp_path):
     classify(tmp_path)
     for name in ("adapted.pth", "adapted.onnx"):

@@ -56,6 +56,7 @@ def at_position(monkeypatch, position, action):
         ("classify", "gold-paper", signal.SIGINT),
     ],
 )
+@pytest.mark.slow
 def test_a_signal_saves_and_the_rest_is_the_same(task, method, number, request, tmp_path, monkeypatch):
     command = request.getfixturevalue(task)
     command(tmp_path / "whole", "--method", method)
@@ -68,6 +69,7 @@ def test_a_signal_saves_and_the_rest_is_the_same(task, method, number, request, 
 
 
 @pytest.mark.parametrize("task", ["segment", "classify"])
+@pytest.mark.slow
 def test_a_killed_run_ends_the_same(task, request, tmp_path):
     command, out = request.getfixturevalue(task), tmp_path / "killed"
     options = ["--cfg-options", "data.rounds=3", "save_every_seconds=0.1"]
@@ -82,6 +84,7 @@ def test_a_killed_run_ends_the_same(task, request, tmp_path):
     assert outcome(out) == outcome(tmp_path / "whole")
 
 
+@pytest.mark.slow
 def test_a_full_disk_keeps_what_was_saved(segment, tmp_path, monkeypatch, capsys):
     def write_half(path, content):
         with path.open("wb") as file:

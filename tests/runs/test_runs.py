@@ -66,6 +66,7 @@ def test_gold_beats_source_and_labels_change_no_prediction(segment, unlabelled, 
     assert predictions_of(tmp_path / "a") == predictions_of(tmp_path / "b")
 
 
+@pytest.mark.slow
 def test_real_video_scores_as_other_code_does_and_gold_keeps_clean_frames(shared, tmp_path):
     camvid = shared / "camvid"
     files = ["--model", camvid / "model.py", "--checkpoint", camvid / "model.pth", "--work-dir", tmp_path]
@@ -185,6 +186,7 @@ def test_another_method_drops_the_configs_method_settings():
     assert resolve(config, {"method.lr": 1}).method == {"name": "gold", "rank": 3, "lr": 1}
 
 
+@pytest.mark.slow
 def test_help_needs_no_torch_and_classification_no_mmseg(classify, tmp_path):
     script = f"""
 import contextlib, sys

@@ -28,6 +28,7 @@ def drive(tmp_path_factory):
 
 
 @pytest.mark.parametrize("study", STUDIES)
+@pytest.mark.slow
 def test_a_study_runs(study, grid, signs, drive):
     config = f"configs/studies/{study}.py"
     name, _, task = study.rpartition("_")

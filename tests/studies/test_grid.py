@@ -149,6 +149,7 @@ def test_a_mistake_stops_the_grid_before_any_cell(grid, words, keys, message, ca
 
 
 @pytest.mark.skipif(not importlib.util.find_spec("ray"), reason="the ray extra is not installed")
+@pytest.mark.slow
 def test_ray_gives_the_local_results_though_a_worker_is_killed(grid, noisy, monkeypatch, capsys, no_plots):
     import ray
 

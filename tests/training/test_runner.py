@@ -68,6 +68,7 @@ def test_a_syncbn_config_trains_and_its_weights_load():
     assert model.backbone.bn1.num_batches_tracked == 4
 
 
+@pytest.mark.slow
 def test_resuming_a_moved_fine_tuning_equals_one_run():
     assert train("source") == 0
     start = "load_from=source/iter_4.pth"
@@ -114,6 +115,7 @@ def test_a_checkpoint_runs_no_code(options, capsys):
     assert not Path("ran").exists()
 
 
+@pytest.mark.slow
 def test_a_downloaded_checkpoint_runs_code_only_when_trusted(tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("TORCH_HOME", str(tmp_path / "cache"))
     monkeypatch.setenv("no_proxy", "127.0.0.1")

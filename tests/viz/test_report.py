@@ -26,6 +26,7 @@ def titles(page):
     return [title.split(" (")[0].split(" ·")[0] for title in page.locator(".chart h3").all_text_contents()]
 
 
+@pytest.mark.slow
 def test_a_labelled_drive_shows_its_figures_and_wipes(tmp_path, visit):
     data = {"kind": "built-in", "sequence": "clear2fog"}
     gold = write_run(tmp_path / "gold", data=data)
@@ -91,6 +92,7 @@ def test_names_stay_text_and_fit_a_phone(tmp_path, visit):
     assert page.evaluate("document.documentElement.scrollWidth") == 360
 
 
+@pytest.mark.slow
 def test_several_long_runs_stay_under_20_mb(tmp_path):
     first = write_run(tmp_path / "0", steps=6000)
     draw(first, map(shot, range(0, 6000, 6000 // MOST_FRAMES)), length=6000)

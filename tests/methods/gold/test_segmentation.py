@@ -210,9 +210,19 @@ def test_a_scene_of_one_class_is_no_collapse(fog):
     assert not any((logits_of(model, frame), adaptation.events)[1] for frame in fog[:3])
 
 
+@pytest.mark.slow
 def test_clear_weather_undoes_what_fog_taught(fog):
     model, clear = street_model(), [each.image for each in BuiltInDrive("clear", 10).read()]
     gold_seg.adapt(model)
     for frame in fog + clear:
         adapted = logits_of(model, frame)
     assert (adapted.argmax(0) == logits_of(street_model(), clear[-1]).argmax(0)).float().mean() > 0.99
+
+
+def test_a_model_with_no_gate_steps_at_half_the_rate():
+    torch.manual_seed(0)
+    model = torch.nn.Sequential(torch.nn.Conv2d(3, 8, 3), torch.nn.GroupNorm(2, 8), torch.nn.Conv2d(8, 4, 1))
+    gold_seg.adapt(model, budget=3.4, lr=0.01, pull_back=0)
+    model(torch.rand(1, 3, 32, 32))
+    # Adam's first step is as long as its rate.
+    assert model[1].bias.abs().max().item() == pytest.approx(0.005, rel=1e-2)

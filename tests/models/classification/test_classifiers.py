@@ -150,6 +150,7 @@ def test_a_timm_vit_has_timms_preprocessing_and_adapts(tmp_path):
         method.remove()
 
 
+@pytest.mark.slow
 def test_timms_resnet50_recognises_real_photographs(shared):
     try:
         network = load_classifier("timm:resnet50.a1_in1k")

@@ -96,6 +96,7 @@ def test_the_simulators_labels_are_withheld_from_a_model_with_other_classes(monk
     assert not stream.labelled and next(stream.read()).label is None and "not scored" in stream.notice
 
 
+@pytest.mark.slow
 def test_carlatta_trains_and_tests_under_the_runner(tmp_path):
     import_mmseg()
     from mmengine.runner import Runner
@@ -148,6 +149,7 @@ def make_acdc(root):
             save(root / f"gt/{condition}/train/GOPR0475/{frame}_gt_labelTrainIds.png", TAGS * 0 + 15 + index)
 
 
+@pytest.mark.slow
 def test_acdc_runs_through_its_four_conditions(tmp_path):
     make_acdc(tmp_path / "elsewhere")
     stream = drive(CITYSCAPES_PALETTE, dataset=acdc_domains(), root="elsewhere")
@@ -157,6 +159,7 @@ def test_acdc_runs_through_its_four_conditions(tmp_path):
     assert [sample.name for sample in stream.read(3)] == [sample.name for sample in samples[3:]]
 
 
+@pytest.mark.slow
 def test_an_incomplete_acdc_is_explained(tmp_path):
     with pytest.raises(UserError, match="fog needs the folder data/acdc"):
         drive(CITYSCAPES_PALETTE, dataset=acdc_domains())

@@ -186,7 +186,7 @@ def test_of_groupnorm_layers_only_the_early_ones_step_calibrated_or_not(tmp_path
 def test_the_runner_hook_takes_a_calibration(file, fog):
     frame, hooked, direct = np.array(Image.open(min((fog / "images").iterdir()))), street_model(), street_model()
     gold_seg.GOLDHook(calibration=file).before_test_epoch(
-        SimpleNamespace(model=hooked, test_dataloader=SimpleNamespace(sampler=None))
+        SimpleNamespace(model=hooked, test_dataloader=SimpleNamespace(dataset=None))
     )
     with gold_seg.adapt(direct):
         uncalibrated = logits_of(direct, frame)

@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import gold_seg
 
 ROOT = Path(__file__).parents[2]

@@ -3,15 +3,19 @@
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from gold_seg.core.network import Network
 from gold_seg.core.statistics.correction import Correction
 from gold_seg.core.statistics.layers import Layer
 from gold_seg.errors import UserError
-from gold_seg.storage import load_tree, save_tree
+from gold_seg.paths import ASSETS
+from gold_seg.storage import load_tree, save_tree, tensor_digest
 
 TENSORS = ("source", "share", "offset", "centre", "weights", "basis", "response")
+#: The name that stands for the built-in street model's calibration.
+BUILT_IN = {Path("built-in"): ASSETS / "street_calibration.safetensors"}
 
 
 def save_calibration(path: Path, correction: Correction, weights: str, notes: dict[str, Any]) -> None:
@@ -23,9 +27,13 @@ def tensors_of(correction: Correction) -> dict[str, Tensor]:
     return {name: tensor for name in TENSORS if (tensor := getattr(correction, name)) is not None}
 
 
+def calibration_digest(correction: Correction) -> str:
+    return tensor_digest(torch.cat([tensor.flatten() for tensor in tensors_of(correction).values()]))
+
+
 def load_calibration(path: Path, network: Network, weights: str) -> Correction:
     """`weights` is the hash of the model that is to use it."""
-    content = load_tree(path, "calibration")
+    content = load_tree(BUILT_IN.get(path, path), "calibration")
     if content["weights"] != weights:
         raise UserError(
             f"The calibration {path} comes from another model or checkpoint. "

@@ -10,7 +10,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--topic", dest="data.topic", metavar="T", help="the image topic of a bag that has several")
     add("--labels", dest="data.labels", metavar="FOLDER", help="the input's labels, for the score alone")
     add_run_arguments(parser)
-    add("--calibration", metavar="FILE", help="the model's calibration, from `gold-seg calibrate`")
+    add("--calibration", metavar="FILE", help="the model's calibration, from `gold-seg calibrate`, or built-in")
     add("--show-dir", metavar="FOLDER", help="write an overlay per frame")
     for flag, summary in {
         "--compile": "speed up gold's prediction and the plain model with torch.compile",

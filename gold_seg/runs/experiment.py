@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from gold_seg.calibration.files import load_calibration, tensors_of
+from gold_seg.calibration.files import calibration_digest, load_calibration
 from gold_seg.calibration.prototypes import load_prototypes
 from gold_seg.core.source import Batch, Source, SourceImages
 from gold_seg.errors import UserError
@@ -121,7 +121,7 @@ class Experiment:
             "labels": self.stream.labelled,
             "source images": None if self.source_set is None else self.source_set.fingerprint(),
             "prototypes": None if self.source.prototypes is None else tensor_digest(self.source.prototypes),
-            "calibration": self.source.calibration and tensor_digest(tensors_of(self.source.calibration)["offset"]),
+            "calibration": self.source.calibration and calibration_digest(self.source.calibration),
         }
 
     def _first_frame(self) -> np.ndarray:

@@ -20,6 +20,7 @@ from gold_seg.cli import main
 from gold_seg.core.pixels import Pixels
 from gold_seg.models.files.checkpoints import weights_digest
 from gold_seg.models.segmentation.networks import as_network
+from gold_seg.paths import CONFIGS
 from gold_seg.streams.builtin.drive import BuiltInDrive
 from tests.mmseg_models import STREET_CONFIG, STREET_WEIGHTS, logits_of, street_model, write_drive
 
@@ -204,3 +205,12 @@ def test_lower_precision_and_compiling_keep_the_score(file, fog, tmp_path, monke
         assert command(*run, "--no-source", "--work-dir", tmp_path / name, *flags) == 0
         scores.append(json.loads((tmp_path / name / "results.json").read_text())["miou"])
     assert scores[1] == pytest.approx(scores[0], abs=1)
+
+
+@pytest.mark.slow
+def test_the_shipped_calibration_fits_the_built_in_model_and_helps_it(tmp_path):
+    run, scores = ("test", CONFIGS / "carla/gold_clear2fog.py", "--cfg-options", "data.frames=20", "--no-source"), []
+    for name, flags in (("plain", []), ("calibrated", ["--calibration", "built-in"])):
+        assert command(*run, "--work-dir", tmp_path / name, *flags) == 0
+        scores.append(json.loads((tmp_path / name / "results.json").read_text())["miou"])
+    assert scores[1] > scores[0] + 2

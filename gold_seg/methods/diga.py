@@ -54,7 +54,8 @@ class Diga(Method):
     def fused(self, images: Tensor) -> tuple[Tensor, Prototypes]:
         """The log of the fused shares, and the stream's prototypes with this frame in them."""
         settings, (maps, logits) = self.settings, self.network(images)
-        features, shares = as_samples(maps), as_samples(logits).softmax(1)
+        # A classifier may upsample. Prototypes live on the features' grid.
+        features, shares = as_samples(maps), as_samples(_sized_as(logits, maps)).softmax(1)
         confidence, guesses = shares.max(1)
         members = F.one_hot(guesses, shares.shape[1]) * (confidence >= settings.confidence)[:, None].float()
         counts = members.sum(0)
@@ -64,8 +65,12 @@ class Diga(Method):
         rates = present * torch.where(self.known.to(present.device), settings.prototype_rate, 1.0)
         stream = self.means.lerp(means, rates[:, None]), self.known.to(present.device) | present
         vote = _vote(features, (means, present), shares).lerp(_vote(features, stream, shares), settings.history_share)
-        fused = shares.lerp(vote, settings.vote_share).clamp_min(1e-12).log()
-        return fused.view(len(logits), *logits.shape[2:], -1).movedim(-1, 1), stream
+        vote = _sized_as(vote.view(len(maps), *maps.shape[2:], -1).movedim(-1, 1), logits)
+        return logits.softmax(1).lerp(vote, settings.vote_share).clamp_min(1e-12).log(), stream
+
+
+def _sized_as(maps: Tensor, other: Tensor) -> Tensor:
+    return maps if maps.shape[2:] == other.shape[2:] else F.interpolate(maps, other.shape[2:], mode="bilinear")
 
 
 def _vote(features: Tensor, prototypes: Prototypes, fallback: Tensor) -> Tensor:

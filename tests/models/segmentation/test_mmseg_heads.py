@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from torch import nn
 
 import gold_seg
+from gold_seg.methods.registry import method_classes
 from gold_seg.mmseg_import import import_mmseg
 from tests.mmseg_models import foggy_samples, logits_of, street_model, zoo_config
 
@@ -87,3 +88,14 @@ def test_they_predict_as_before_and_adapt(build, mode, caplog):
         assert adaptation.events == []
     assert adapted.isfinite().all() and adapted.shape == plain.shape and not torch.allclose(adapted, plain)
     assert ("without the adapter" in caplog.text) == (build is not transposed)
+
+
+@pytest.mark.parametrize("method", [name for name, kind in method_classes().items() if "segmentation" in kind.tasks])
+@pytest.mark.parametrize("build", [queries, transposed])
+def test_every_method_takes_logits_of_another_size_than_the_features(build, method):
+    torch.manual_seed(0)
+    model, frame = build(), foggy_samples(1)[0][0][:64, :96]
+    plain = logits_of(model, frame)
+    with gold_seg.adapt(model, method):
+        adapted = [logits_of(model, frame) for _ in range(2)][-1]
+    assert adapted.isfinite().all() and adapted.shape == plain.shape

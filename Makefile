@@ -40,7 +40,7 @@ $(BIN)/python:
 .venv/installed: EXTRAS :=
 .venv/installed-dev: EXTRAS := [dev]
 .venv/installed .venv/installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --disable-pip-version-check -e ".$(EXTRAS)"
+	$(BIN)/pip install --disable-pip-version-check $(PIP_FLAGS) -e ".$(EXTRAS)"
 	@# mmseg asks for the desktop build of OpenCV, which doesn't load on a server without libGL.
 	@$(BIN)/python -c "import cv2" 2>/dev/null || $(BIN)/pip install --force-reinstall --no-deps opencv-python-headless
 	@touch $@

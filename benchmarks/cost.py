@@ -23,7 +23,7 @@ from panel_parts.rows import Panel, Row
 from gold_seg import cli
 from gold_seg.errors import UserError
 from gold_seg.models.devices import mixed_precision
-from gold_seg.runs.predictors import Frame, Predictor
+from gold_seg.predictors.base import Frame, Predictor
 from gold_seg.streams.base import Sample
 from gold_seg.studies.memory import PeakMemory
 

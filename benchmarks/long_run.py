@@ -8,7 +8,7 @@ import sys
 from itertools import islice
 from pathlib import Path
 
-from gold_seg.runs.config import read_run_config, resolve
+from gold_seg.config import read_run_config, resolve
 from gold_seg.runs.experiment import Experiment
 
 CLEAN_FRAMES, RECOVERY_FRAMES = 40, 10

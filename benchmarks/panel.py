@@ -20,8 +20,8 @@ from panel_parts.rows import MODELS, Panel, Row
 from gold_seg import cli
 from gold_seg.cli import test
 from gold_seg.cli.run_arguments import settings_from
+from gold_seg.config import read_run_config
 from gold_seg.errors import UserError
-from gold_seg.runs.config import read_run_config
 from gold_seg.runs.experiment import Experiment
 from gold_seg.storage import write_json
 from gold_seg.streams.batches import read_batches

@@ -23,8 +23,8 @@ from gold_seg.cli.run_arguments import add_input_arguments, parse_options, setti
 from gold_seg.errors import UserError
 from gold_seg.methods.registry import build_method
 from gold_seg.models.loading import load_model
+from gold_seg.predictors.base import Predictor
 from gold_seg.runs.experiment import Experiment
-from gold_seg.runs.predictors import Predictor
 from gold_seg.streams.batches import read_batches
 from gold_seg.studies.memory import PeakMemory
 

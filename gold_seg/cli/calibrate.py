@@ -22,7 +22,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.config is None and (arguments.model is None or getattr(arguments, "data.input") is None):
         raise UserError("Pass --model and --input, a folder or video of frames on which that model works.")
     from gold_seg.calibration.fitting import CalibrationSettings
-    from gold_seg.runs.calibrating import calibrate
+    from gold_seg.jobs.calibrating import calibrate
 
     options = CalibrationSettings(**{key: value for key in OPTIONS if (value := getattr(arguments, key)) is not None})
     settings = settings_from(arguments, "segmentation", own=("out", *OPTIONS), source_drive=True)

@@ -31,7 +31,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise UserError("A graph has a fixed size. Pass the frames' height and width as --size H W.")
     if arguments.calibration and not arguments.adapting:
         raise UserError("--calibration needs --adapting.")
-    from gold_seg.runs.exporting import export, export_model
+    from gold_seg.jobs.exporting import export, export_model
 
     if arguments.run:
         out = arguments.out or arguments.run / "adapted.pth"

@@ -15,8 +15,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from gold_seg.jobs.source_prototypes import write_prototypes
     from gold_seg.runs.experiment import Experiment
-    from gold_seg.runs.source_prototypes import write_prototypes
 
     settings = settings_from(arguments, "segmentation", own=("out",), source_drive=True)
     experiment = Experiment(settings)

@@ -15,15 +15,15 @@ import torch
 
 from gold_seg.calibration.files import calibration_digest, load_calibration
 from gold_seg.calibration.prototypes import load_prototypes
+from gold_seg.config import RunSettings
 from gold_seg.core.source import Batch, Source, SourceImages
 from gold_seg.errors import UserError
 from gold_seg.methods.base import Method
 from gold_seg.methods.registry import build_method, find_method, method_settings
-from gold_seg.runs.benchmark_model import with_benchmark_model
-from gold_seg.runs.config import RunSettings
-from gold_seg.runs.load_predictor import load_predictor
+from gold_seg.predictors.base import Predictor
+from gold_seg.predictors.benchmark_model import with_benchmark_model
+from gold_seg.predictors.loading import load_predictor
 from gold_seg.runs.metrics import ErrorRate, MeanIoU, Metric
-from gold_seg.runs.predictors import Predictor
 from gold_seg.settings import build_settings, require_range
 from gold_seg.storage import tensor_digest
 from gold_seg.streams import custom

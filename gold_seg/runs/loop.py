@@ -11,16 +11,16 @@ from typing import Any
 import torch
 from PIL import Image
 
+from gold_seg.config import RunSettings
 from gold_seg.core.state import Stateful
 from gold_seg.errors import Interrupted, UserError, blamed_on
+from gold_seg.predictors.base import Prediction
 from gold_seg.progress import progress_bar
 from gold_seg.runs import work_dir
-from gold_seg.runs.config import RunSettings
 from gold_seg.runs.experiment import Experiment
-from gold_seg.runs.exporting import export_recipe
+from gold_seg.runs.export_recipe import export_recipe
 from gold_seg.runs.interrupts import deferred_signals
 from gold_seg.runs.log import StepLog
-from gold_seg.runs.predictors import Prediction
 from gold_seg.runs.tally import Incidents, Tally
 from gold_seg.storage import save_tree, write_json
 from gold_seg.streams.base import Sample

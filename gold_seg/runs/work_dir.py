@@ -12,9 +12,9 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from gold_seg.config import RunSettings
 from gold_seg.errors import UserError
 from gold_seg.methods.registry import find_method, method_settings
-from gold_seg.runs.config import RunSettings
 from gold_seg.storage import load_tree
 
 logger = logging.getLogger(__name__)

@@ -11,10 +11,10 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from gold_seg.config import RunSettings
 from gold_seg.errors import UserError
 from gold_seg.methods.registry import method_classes
 from gold_seg.runs import work_dir
-from gold_seg.runs.config import RunSettings
 from gold_seg.runs.experiment import Experiment
 from gold_seg.runs.loop import Run
 from gold_seg.streams.fingerprints import fingerprint_files

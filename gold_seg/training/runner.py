@@ -18,12 +18,12 @@ from mmengine.model import is_model_wrapper
 from mmengine.registry import RUNNERS
 from mmengine.runner import CheckpointLoader, Runner
 
+from gold_seg.config import find_config
 from gold_seg.errors import UserError
 from gold_seg.mmseg_import import import_mmseg
 from gold_seg.models.files.checkpoints import read_checkpoint
 from gold_seg.models.files.config_files import read_config_file
 from gold_seg.models.files.restricted_pickle import load_restricted, plain
-from gold_seg.runs.config import find_config
 
 REQUIRED = ("model", "train_dataloader", "train_cfg", "optim_wrapper")
 

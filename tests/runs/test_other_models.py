@@ -10,8 +10,8 @@ import torch.nn.functional as F
 from PIL import Image
 
 from gold_seg.cli import main
-from gold_seg.runs.config import resolve
-from gold_seg.runs.model_inputs import model_and_inputs
+from gold_seg.config import resolve
+from gold_seg.jobs.model_inputs import model_and_inputs
 from tests.mmseg_models import STREET_CONFIG, STREET_WEIGHTS
 
 SIZE = 40, 56

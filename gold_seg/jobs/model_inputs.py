@@ -5,11 +5,11 @@ from contextlib import closing
 
 from torch import Tensor
 
+from gold_seg.config import RunSettings
 from gold_seg.errors import blamed_on
 from gold_seg.models.segmentation.base import SegmentationNetwork
-from gold_seg.runs.config import RunSettings
+from gold_seg.predictors.base import Predictor
 from gold_seg.runs.experiment import Experiment
-from gold_seg.runs.predictors import Predictor
 from gold_seg.streams.batches import read_batches
 
 

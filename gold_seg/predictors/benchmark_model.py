@@ -3,10 +3,10 @@
 import dataclasses
 from pathlib import Path
 
+from gold_seg.config import RunSettings
 from gold_seg.errors import UserError
 from gold_seg.models.files.config_files import read_config_file
 from gold_seg.paths import ASSETS, CONFIGS
-from gold_seg.runs.config import RunSettings
 from gold_seg.streams.drives import carlatta
 from gold_seg.streams.drives import opening as drive
 from gold_seg.streams.image_sets import opening as image_sets

@@ -9,46 +9,19 @@ import numpy as np
 import torch
 
 from gold_seg.calibration.files import load_calibration
+from gold_seg.config import RunSettings
 from gold_seg.errors import UserError, blamed_on
 from gold_seg.export.adapting_graph import write_adapting_graph
 from gold_seg.export.checkpoint import write_checkpoint
 from gold_seg.export.frozen_graph import write_frozen_graph
-from gold_seg.methods.base import Method
 from gold_seg.methods.registry import find_method, method_settings
 from gold_seg.models.segmentation.base import SegmentationNetwork
-from gold_seg.runs.config import RunSettings
-from gold_seg.runs.experiment import Experiment
-from gold_seg.runs.load_predictor import load_predictor
-from gold_seg.runs.predictors import Predictor
+from gold_seg.predictors.base import Predictor
+from gold_seg.predictors.loading import load_predictor
 from gold_seg.runs.work_dir import RESULTS, STATE
 from gold_seg.storage import load_tree, replacing, require_writable
 
 logger = logging.getLogger(__name__)
-
-
-def export_recipe(experiment: Experiment, method: Method, frame_size: tuple[int, ...]) -> dict[str, Any]:
-    """What a saved state holds for `export`: how to load the source model, and the weights that differ from it."""
-    settings = experiment.settings
-    model = settings.model
-    if isinstance(model, str) and model.rpartition(":")[0].endswith(".py"):
-        file, _, function = model.rpartition(":")
-        model = f"{Path(file).resolve()}:{function}"
-    elif isinstance(model, str) and model.startswith("hf:") and Path(model[3:]).is_dir():
-        model = f"hf:{Path(model[3:]).resolve()}"
-    loading = {
-        "task": settings.task,
-        "model": model,
-        "imports": settings.imports,
-        "checkpoint": settings.checkpoint and str(Path(settings.checkpoint).resolve()),
-        "data": {"root": str(Path(settings.data.get("root") or "data").resolve())},
-    }
-    try:
-        own = method.network.model.state_dict()
-        frozen = method.frozen_weights().items()
-        changes = {key: value for key, value in frozen if key in method.trained or not torch.equal(value, own[key])}
-    except UserError as error:
-        return {"refusal": str(error)}
-    return {"loading": loading, "changes": changes, "frame_size": frame_size}
 
 
 def export(

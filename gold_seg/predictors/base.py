@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gold_seg.config import RunSettings
 from gold_seg.core.network import Network
 from gold_seg.methods.base import Method
 from gold_seg.models.devices import mixed_precision, resolve_device
-from gold_seg.runs.config import RunSettings
 from gold_seg.streams.base import Sample
 
 #: uint8 RGB (H, W, 3), or what the first step of an mmseg pipeline has made of a file.

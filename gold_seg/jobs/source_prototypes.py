@@ -9,8 +9,8 @@ import torch
 from gold_seg.calibration.prototypes import save_prototypes
 from gold_seg.core.source import Batch, class_prototypes
 from gold_seg.errors import UserError
+from gold_seg.predictors.base import Predictor
 from gold_seg.progress import progress_bar
-from gold_seg.runs.predictors import Predictor
 from gold_seg.storage import load_tree
 from gold_seg.streams.base import Stream
 from gold_seg.streams.batches import read_batches

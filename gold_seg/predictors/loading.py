@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from gold_seg.config import RunSettings
 from gold_seg.models import hugging_face, subnormals
 from gold_seg.models.files.model_files import import_modules
-from gold_seg.runs.config import RunSettings
-from gold_seg.runs.predictors import ClassificationPredictor, Predictor
-from gold_seg.runs.segmentation_predictors import HuggingFacePredictor, MmsegPredictor, ModulePredictor
+from gold_seg.predictors.base import ClassificationPredictor, Predictor
+from gold_seg.predictors.segmentation import HuggingFacePredictor, MmsegPredictor, ModulePredictor
 
 
 def load_predictor(settings: RunSettings, example: Callable[[], np.ndarray] | None = None) -> Predictor:

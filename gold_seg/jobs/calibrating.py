@@ -8,12 +8,12 @@ from torch import Tensor
 
 from gold_seg.calibration.files import save_calibration
 from gold_seg.calibration.fitting import CalibrationSettings, Fitted, fit
+from gold_seg.config import RunSettings
 from gold_seg.core.guard import input_faults
 from gold_seg.core.network import Network
 from gold_seg.errors import UserError, blamed_on
+from gold_seg.jobs.model_inputs import model_and_inputs
 from gold_seg.progress import progress_bar
-from gold_seg.runs.config import RunSettings
-from gold_seg.runs.model_inputs import model_and_inputs
 from gold_seg.storage import require_writable
 
 logger = logging.getLogger(__name__)

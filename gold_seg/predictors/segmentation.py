@@ -11,6 +11,7 @@ from mmengine.config import Config
 from PIL import Image
 from torch import Tensor, nn
 
+from gold_seg.config import RunSettings
 from gold_seg.core.pixels import Pixels
 from gold_seg.errors import UserError, blamed_on
 from gold_seg.methods.base import Method
@@ -25,8 +26,7 @@ from gold_seg.models.segmentation.class_names import names_and_palette
 from gold_seg.models.segmentation.mmseg_pixels import reads_colour
 from gold_seg.models.segmentation.mmseg_segmentor import Segmentor
 from gold_seg.models.segmentation.module_segmentor import ModuleSegmentor, NeedsExampleError
-from gold_seg.runs.config import RunSettings
-from gold_seg.runs.predictors import Frame, Predictor
+from gold_seg.predictors.base import Frame, Predictor
 from gold_seg.streams.base import Sample
 
 #: Confidence is averaged over every eighth pixel each way.

@@ -1,0 +1,1 @@
+"""The work behind the commands that are no run: each takes a model and frames, and writes one file."""

@@ -1,0 +1,1 @@
+"""A frozen foundation model that has learnt the classes of a segmentor, and what is done with its answers."""

@@ -1,0 +1,1 @@
+"""A model with its preprocessing, loaded from settings: frames in, class ids out."""

@@ -9,9 +9,11 @@ from collections.abc import Sequence
 from gold_seg.errors import Interrupted, UserError
 
 COMMANDS = {
+    "demo": "Fetch a real model and a real drive into dusk, adapt, and show the result.",
     "test": "Adapt a segmentation model on a drive.",
     "cls": "Adapt a classifier on a stream of images.",
     "calibrate": "Learn from clean frames, without labels, how to adapt this model better.",
+    "teach": "Train the model on unlabelled frames of bad weather, with a mentor.",
     "prototypes": "Compute source prototypes from labelled frames.",
     "train": "Train a source model with mmengine's Runner.",
     "report": "Write one self-contained page about finished runs.",

@@ -28,6 +28,8 @@ class Sample:
     round: int = 1
     #: The image's file, if it has one, for a model that wants more of it than 8-bit RGB.
     path: Path | None = None
+    #: Which camera took it, in a stream of several.
+    camera: str | None = None
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,8 @@ class Stream(ABC):
     rate: float | None = None
     #: What the user must be told before the run, such as that a stand-in replaces an absent benchmark.
     notice: str = ""
+    #: Every `Sample.camera` of a stream of several cameras. Its `rate` is that of one of them.
+    cameras: tuple[str, ...] = ()
 
     @abstractmethod
     def read(self, start: int = 0) -> Generator[Sample | Unreadable, None, None]:

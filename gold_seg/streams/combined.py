@@ -21,6 +21,7 @@ class Chain(Stream):
         self.length = sum(part.length or 0 for part in parts.values())
         self.labelled = any(part.labelled for part in parts.values())
         self.notice = " ".join(dict.fromkeys(part.notice for part in parts.values())).strip()
+        self.cameras = tuple(dict.fromkeys(camera for part in parts.values() for camera in part.cameras))
 
     def read(self, start: int = 0) -> Generator[Sample | Unreadable, None, None]:
         for name, part in self.parts.items():
@@ -48,6 +49,7 @@ class Rounds(Stream):
             raise UserError("A live source has no end, so it can't be repeated with data.rounds.")
         self.stream, self.rounds, self.limit = stream, rounds, limit
         self.labelled, self.rate, self.notice = stream.labelled, stream.rate, stream.notice
+        self.cameras = stream.cameras
         lengths = [each for each in (stream.length and stream.length * rounds, limit) if each is not None]
         self.length = min(lengths, default=None)
 

@@ -1,12 +1,17 @@
 """What can be downloaded, from where, and how to know that it is whole. docs/download.md has the sources."""
 
-from collections.abc import Iterable, Mapping
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 from rich.filesize import decimal
 
+from gold_seg.downloads import camvid
 from gold_seg.errors import unknown_name
 from gold_seg.streams.drives.carlatta import SEQUENCES
+
+#: What follows it is OWNER/NAME/COMMIT/PATH, which is also the layout of a mirror.
+GITHUB = "https://raw.githubusercontent.com/"
 
 
 @dataclass(frozen=True)
@@ -23,6 +28,17 @@ class Remote:
     size: int | None = None
     #: "algorithm:digits", with all of the digest or its start.
     checksum: str | None = None
+    #: For one of many small files: the name under which they are fetched and reported together.
+    group: str = ""
+    #: For weights: the model of configs/models/ that they are converted for.
+    model: str = ""
+    #: Shown before the download.
+    terms: str = ""
+
+
+def converted(model: str) -> str:
+    """Where the checkpoint for a model of configs/models/ is, below the data root."""
+    return f"models/{model}.safetensors"
 
 
 def _drive(file_id: str) -> str:
@@ -55,6 +71,20 @@ def _model(name: str, url: str, checksum: str | None = None) -> Remote:
     return Remote(name, url, (f"models/{name}",), checksum=checksum)
 
 
+def _weights(model: str, path: str, size: int, sha256: str, terms: str) -> Remote:
+    name = path.rpartition("/")[2]
+    return Remote(name, GITHUB + path, (f"models/{name}",), {}, size, f"sha256:{sha256}", model=model, terms=terms)
+
+
+def _camvid(parts: Mapping[str, slice]) -> Iterator[Remote]:
+    for drive, part in parts.items():
+        for frame in camvid.drives()[drive][part]:
+            for kind, suffix, digest in (("images", "", frame.image_digest), ("labels", "annot", frame.label_digest)):
+                url = f"{GITHUB}{camvid.REPOSITORY}/CamVid/{frame.folder}{suffix}/{frame.stem}.png"
+                name, places = f"{frame.stem}{suffix}.png", (camvid.place(drive, kind, frame),)
+                yield Remote(name, url, places, checksum=f"sha256:{digest}", group="camvid", terms=camvid.TERMS)
+
+
 _SEQUENCE_IDS = {
     "day2night": "1R3br738UCPGryhWhJE-Uy4sCJW3FaVTr",
     "clear2fog": "1LeNF9PpdJ7lbpsvNwGy9xpC-AYlPiwMI",
@@ -83,7 +113,7 @@ _IMAGENET_C = {
 }
 _IMAGENET_IDS = Remote(
     "imagenet_test_image_ids.txt",
-    "https://raw.githubusercontent.com/RobustBench/robustbench/5be8f6a0e71f2eba92ee61d7126c081ff10ea45c"
+    f"{GITHUB}RobustBench/robustbench/5be8f6a0e71f2eba92ee61d7126c081ff10ea45c"
     "/robustbench/helper_files/imagenet_test_image_ids.txt",
     ("ImageNet-C/imagenet_test_image_ids.txt",),
     size=194999,
@@ -94,6 +124,21 @@ _AUGMIX = _model("Hendrycks2020AugMix_ResNeXt.pt", _drive("1ocnHbvDdOBLvgNr6K7vE
 # torchvision names a file after the start of its SHA-256.
 _RESNET50 = _model(
     "resnet50-0676ba61.pth", "https://download.pytorch.org/models/resnet50-0676ba61.pth", "sha256:0676ba61"
+)
+# The authors' own repository links to Baidu for these. The model_1.pth in its history has CamVid's 11 classes.
+_CGNET = _weights(
+    "cgnet",
+    "632652101/CGNet-PP/7aae7f8a78456a1f5a690509fe6dfd133d4b9875/weights/model_cityscapes_train_on_trainset.pdparams",
+    2067394,
+    "4714fa5b3225e715d6da906140137059aa618b8a668c684fb91b6f1f677fc7c6",
+    "CGNet is by Wu et al., under the MIT licence. Their Cityscapes weights come from a port by others.",
+)
+_ESPNET = _weights(
+    "espnet",
+    "sacmehta/ESPNet/afe71c38edaee3514ca44e0adcafdf36109bf437/pretrained/decoder/espnet_p_2_q_8.pth",
+    1501621,
+    "343b0e77e8545d36113c4f3efbf1ee349256f25c97c9f9d5ddefe45f2f49763e",
+    "ESPNet is by Mehta et al., under the MIT licence, and was trained on Cityscapes.",
 )
 
 #: Small files come first, so that their failure shows early.
@@ -106,6 +151,10 @@ CATALOG: dict[str, tuple[Remote, ...]] = {
     "cifar10-standard": (_STANDARD,),
     "cifar100-augmix": (_AUGMIX,),
     "imagenet-resnet50": (_RESNET50,),
+    "cgnet": (_CGNET,),
+    "espnet": (_ESPNET,),
+    "camvid": tuple(_camvid(dict.fromkeys(camvid.drives(), slice(None)))),
+    "demo": (_CGNET, *_camvid(camvid.DEMO)),
 }
 
 
@@ -123,6 +172,9 @@ def describe(names: Iterable[str]) -> str:
     """A line per name with its files, and their sizes where known."""
     lines = []
     for name in names:
-        files = [file.name + (f" ({decimal(file.size)})" if file.size else "") for file in remotes_for([name])]
+        remotes = remotes_for([name])
+        files = [file.name + (f" ({decimal(file.size)})" if file.size else "") for file in remotes if not file.group]
+        groups = Counter(file.group for file in remotes if file.group)
+        files += [f"{count:,} files of {group}" for group, count in groups.items()]
         lines.append(f"{name:<25}{', '.join(files)}")
     return "\n".join(lines)

@@ -1,28 +1,44 @@
 """Bring one file from its host, and check that it is the file."""
 
+import dataclasses
 import hashlib
 import importlib.metadata
+import os
 import shutil
 from collections.abc import Callable
 from pathlib import Path
 from urllib.parse import urlsplit
+from urllib.request import url2pathname
 
 import gdown
 from rich.filesize import decimal
 
-from gold_seg.downloads.catalog import Remote
+from gold_seg.downloads.catalog import GITHUB, Remote
 from gold_seg.errors import UserError
 
 #: Told the bytes done so far and, where known, the total.
 Report = Callable[[int, int | None], None]
 
+MIRROR = "GOLD_SEG_MIRROR"
 TIMEOUT = 60
 RETRIES = 2
 _ZIP, _PICKLE = b"PK\x03\x04", b"\x80"
 
 
+def mirrored(remote: Remote) -> Remote:
+    """With the mirror, if one is set, in the place of GitHub. For a folder, the address is a path."""
+    base = os.environ.get(MIRROR, "").strip()
+    if not base or not remote.url.startswith(GITHUB):
+        return remote
+    if base.startswith("file://"):
+        base = url2pathname(urlsplit(base).path)
+    return dataclasses.replace(remote, url=f"{base.rstrip('/')}/{remote.url.removeprefix(GITHUB)}")
+
+
 def fetch(remote: Remote, path: Path, report: Report) -> None:
     """Download to `path`. The bytes wait in a `.part` file beside it until all have come."""
+    if "://" not in remote.url:
+        return _copy(Path(remote.url).expanduser(), path)
     reached = 0
 
     def watch(done: int, total: int | None) -> None:
@@ -62,6 +78,13 @@ def fetch(remote: Remote, path: Path, report: Report) -> None:
                     advice = f" The host turns this client away. Try later, or save it from a browser as {path}."
                 cause = " ".join(str(error).split()).rstrip(".")
                 raise UserError(f"Could not download {remote.name} from {remote.url}: {cause}.{advice}") from None
+
+
+def _copy(source: Path, path: Path) -> None:
+    if not source.is_file():
+        raise UserError(f"There is no file {source}. The folder that {MIRROR} names must hold OWNER/NAME/COMMIT/PATH.")
+    require_space(path.parent, source.stat().st_size, path.name)
+    Path(shutil.copyfile(source, path.with_name(f"{path.name}.part"))).replace(path)
 
 
 def _user_agent(url: str) -> str | None:

@@ -2,6 +2,7 @@
 
 import shutil
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -10,24 +11,39 @@ from rich.console import Console
 from rich.filesize import decimal
 from rich.progress import BarColumn, DownloadColumn, Progress, TimeRemainingColumn, TransferSpeedColumn
 
-from gold_seg.downloads.catalog import Remote, remotes_for
-from gold_seg.downloads.fetch import Report, fetch, find_fault, require_space
+from gold_seg.downloads.catalog import Remote, converted, remotes_for
+from gold_seg.downloads.fetch import Report, fetch, find_fault, mirrored, require_space
 from gold_seg.downloads.unpack import DamagedArchive, unpack
 from gold_seg.errors import UserError
+from gold_seg.progress import progress_bar
 from gold_seg.streams.simulator.recording import MANIFEST
+
+TRANSFERS_AT_ONCE = 4
 
 
 def download(names: Iterable[str], root: Path) -> None:
     """Fetch what is missing of `names` into `root`. One file's failure does not hold up the others."""
-    remotes = remotes_for(names)
+    groups: dict[str, list[Remote]] = {}
+    for remote in remotes_for(names):
+        groups.setdefault(remote.group or remote.name, []).append(mirrored(remote))
     waiting = root / "downloads"
     waiting.mkdir(parents=True, exist_ok=True)
     failures = []
     try:
         with FileLock(waiting / ".lock", timeout=0):
-            for remote in remotes:
+            for remotes in groups.values():
+                first = remotes[0]
+                if first.terms:
+                    print(first.terms)
                 try:
-                    _install(remote, root, waiting / remote.name)
+                    if first.group:
+                        _install_group(remotes, root, waiting)
+                    else:
+                        _install(first, root, waiting / first.name)
+                    if first.model and not (root / converted(first.model)).exists():
+                        from gold_seg.downloads.weights import convert
+
+                        convert(first.model, root / first.places[0], root / converted(first.model))
                 except UserError as error:
                     failures.append(str(error))
     except Timeout:
@@ -43,10 +59,36 @@ def _install(remote: Remote, root: Path, file: Path) -> None:
         return
     if not file.exists():
         print(f"{remote.name}: {decimal(remote.size) + ' ' if remote.size else ''}from {remote.url}", flush=True)
-        with _progress("Downloading") as report:
+    size = _bring(remote, file, missing)
+    print(f"{remote.name}: {decimal(size)}, now in {', '.join(map(str, missing))}")
+
+
+def _install_group(remotes: list[Remote], root: Path, waiting: Path) -> None:
+    """It stops at the first failure, or a host that is out of reach would be tried for each file."""
+    name, size = remotes[0].group, 0
+    missing = [remote for remote in remotes if not _is_present(remote, root / remote.places[0])]
+    if not missing:
+        print(f"{name}: already in {root}")
+        return
+    print(f"{name}: {len(missing):,} files, such as {missing[0].url}", flush=True)
+    with ThreadPoolExecutor(TRANSFERS_AT_ONCE) as pool, progress_bar(name, len(missing)) as advance:
+        sizes = pool.map(lambda each: _bring(each, waiting / each.name, [root / each.places[0]]), missing)
+        try:
+            for count, each in enumerate(sizes, 1):
+                size += each
+                advance(count, decimal(size))
+        finally:
+            pool.shutdown(cancel_futures=True)
+    print(f"{name}: {decimal(size)}, now in {root / name}")
+
+
+def _bring(remote: Remote, file: Path, missing: list[Path]) -> int:
+    """Fetch, check and place one file. Returns its size."""
+    if not file.exists():
+        with _progress("Downloading", remote) as report:
             fetch(remote, file, report)
     size = file.stat().st_size
-    with _progress("Checking") as report:
+    with _progress("Checking", remote) as report:
         fault = find_fault(remote, file, report)
     if fault is None:
         try:
@@ -56,7 +98,7 @@ def _install(remote: Remote, root: Path, file: Path) -> None:
     file.unlink(missing_ok=True)
     if fault is not None:
         raise UserError(f"{file}, from {remote.url}, was discarded: {fault}. Repeat the command to fetch it again.")
-    print(f"{remote.name}: {decimal(size)}, now in {', '.join(map(str, missing))}")
+    return size
 
 
 def _is_present(remote: Remote, place: Path) -> bool:
@@ -87,7 +129,7 @@ def _place(remote: Remote, file: Path, places: list[Path]) -> None:
     try:
         if remote.contents:
             require_space(staging.parent, file.stat().st_size, f"Unpacking {remote.name}")
-            with _progress("Unpacking") as report:
+            with _progress("Unpacking", remote) as report:
                 unpack(file, staging, report)
             sources = [_find_folder(remote, file, staging, place.name) for place in places]
         else:
@@ -113,7 +155,10 @@ def _find_folder(remote: Remote, archive: Path, unpacked: Path, name: str) -> Pa
 
 
 @contextmanager
-def _progress(action: str) -> Iterator[Report]:
+def _progress(action: str, remote: Remote) -> Iterator[Report]:
+    if remote.group:
+        yield lambda *_: None
+        return
     console = Console(stderr=True)
     columns = (action, BarColumn(), DownloadColumn(), TransferSpeedColumn(), TimeRemainingColumn())
     with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as progress:

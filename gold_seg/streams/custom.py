@@ -15,7 +15,7 @@ from gold_seg.errors import UserError
 from gold_seg.streams.base import Sample, Stream, Unreadable
 
 #: The keys of `data` that only the shipped streams can obey.
-NOT_APPLICABLE = ("labels", "frames", "order", "per_domain", "mixed")
+NOT_APPLICABLE = ("labels", "frames", "order", "per_domain", "mixed", "pixel_range", "label_names")
 
 
 def is_custom(data: Any) -> bool:
@@ -49,6 +49,7 @@ class CustomStream(Stream):
             raise UserError(f"{self._spec} must return a gold_seg.streams.base.Stream, not {type(stream).__name__}.")
         self._stream = stream
         self.labelled, self.length, self.rate, self.notice = stream.labelled, stream.length, stream.rate, stream.notice
+        self.cameras = stream.cameras
 
     def read(self, start: int = 0) -> Generator[Sample | Unreadable, None, None]:
         with self._blamed():

@@ -1,24 +1,33 @@
 """Frames that are image files."""
 
+import contextlib
 from collections import Counter
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
+from functools import partial
 from itertools import filterfalse
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from gold_seg.errors import UserError
 from gold_seg.streams.base import Sample, Stream, Unreadable
+from gold_seg.streams.bit_depth import PixelRange, choose_range
 from gold_seg.streams.fingerprints import fingerprint_files
 from gold_seg.streams.image_files import (
     SUFFIXES,
     UnreadableImageError,
+    is_deep,
     list_images,
     read_image,
+    read_pixels,
     read_preview,
+    spread,
     stored_size,
 )
-from gold_seg.streams.labels.matching import labels_among, match_labels
-from gold_seg.streams.labels.reader import LabelFormat, LabelReader
+from gold_seg.streams.labels.base import Labels
+from gold_seg.streams.labels.matching import labels_among
+from gold_seg.streams.labels.source import LabelSource
 
 _LABEL_FOLDERS = {"labels", "label", "segmentation", "annotations", "ann_dir", "masks", "gt", "gtfine"}
 
@@ -30,9 +39,14 @@ class FileStream(Stream):
     """
 
     def __init__(
-        self, frames: Sequence[Path], labels: LabelReader | None, description: dict[str, Any], previews: bool = False
+        self,
+        frames: Sequence[Path],
+        labels: Labels | None,
+        description: dict[str, Any],
+        previews: bool = False,
+        pixel_range: PixelRange | None = None,
     ) -> None:
-        self._read_image = read_preview if previews else read_image
+        self._read_image = read_preview if previews else partial(read_image, pixel_range=pixel_range)
         self.frames = frames
         self.length = len(frames)
         self.labelled = labels is not None
@@ -57,9 +71,7 @@ class FileStream(Stream):
         return dict(self._description)
 
     def fingerprint(self) -> str:
-        if self._labels is None:
-            return fingerprint_files(self.frames)
-        return fingerprint_files([*self.frames, *self._labels.paths], salt=self._labels.format)
+        return self._labels.fingerprint(self.frames) if self._labels else fingerprint_files(self.frames)
 
     def _check_headers(self) -> None:
         faults = []
@@ -78,34 +90,36 @@ class FileStream(Stream):
 
 
 def open_folder(
-    source: Path,
-    label_folder: Path | None,
-    palette: Sequence[Sequence[int]],
-    label_format: LabelFormat = "auto",
-    previews: bool = False,
+    source: Path, labels: LabelSource | None, previews: bool = False, pixel_range: PixelRange | None = None
 ) -> FileStream:
     """The images in the folder `source`, or that one image. Labels may lie beside their frames."""
+    label_folder = labels.path if labels else None
     folder, images = (source, list_frames(source, label_folder)) if source.is_dir() else (source.parent, [source])
     shared = label_folder is not None and label_folder.resolve() == folder.resolve()
     beside = labels_among(list_images(folder) if shared else images)
     frames = list(filterfalse(set(beside).__contains__, images)) or images
-    description = {"kind": "folder", "input": str(source)}
-    if label_folder is None:
-        stream = FileStream(frames, None, description, previews)
-        if beside:
-            stream.notice = (
-                f"{len(beside)} images such as {beside[0].name} are taken for labels, and are not played. To score "
-                f"with them, add --labels {folder}."
-            )
-        return stream
-    if shared and not beside:
-        raise UserError(
-            f"--input and --labels are both {source}, and no image there is named as another's label, such as "
-            f"{frames[0].stem}_mask.png. Name them so, or give frames and labels a folder each."
+    description: dict[str, Any] = {"kind": "folder", "input": str(source)}
+    if previews and pixel_range:
+        raise UserError("data.pixel_range doesn't apply to this model, whose pipeline reads the files itself.")
+    pixel_range, notice = choose_range(_deep_images([] if previews else spread(frames, 8)), pixel_range, source)
+    description |= {"pixel_range": list(pixel_range)} if pixel_range else {}
+    description |= {"labels": str(label_folder)} if labels else {}
+    matched = labels.for_frames(frames, folder, beside if shared else ()) if labels else None
+    stream = FileStream(frames, matched, description, previews, pixel_range)
+    if beside and not labels:
+        stream.notice = (
+            f"{len(beside)} images such as {beside[0].name} are taken for labels, and are not played. To score "
+            f"with them, add --labels {folder}."
         )
-    paths = match_labels(frames, folder, folder, beside) if shared else match_labels(frames, folder, label_folder)
-    labels = LabelReader(paths, palette, label_format)
-    return FileStream(frames, labels, description | {"labels": str(label_folder)}, previews)
+    stream.notice = f"{notice} {stream.notice}".strip()
+    return stream
+
+
+def _deep_images(frames: Sequence[Path]) -> Iterator[np.ndarray]:
+    for frame in frames:
+        with contextlib.suppress(UnreadableImageError):
+            if is_deep(frame):
+                yield read_pixels(frame)
 
 
 def list_frames(folder: Path, label_folder: Path | None = None) -> list[Path]:

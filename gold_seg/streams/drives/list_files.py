@@ -1,6 +1,5 @@
 """An mmseg data set's `ann_file`, however an editor saved it. mmseg takes each line for a frame, even an empty one."""
 
-import codecs
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +8,7 @@ from typing import Any
 
 from gold_seg.errors import UserError
 from gold_seg.streams.image_files import SUFFIXES
+from gold_seg.streams.text_files import read_lines
 
 _NOT_LISTS = (".json", ".pkl", ".pickle", ".yaml", ".yml", ".xml")
 
@@ -29,12 +29,7 @@ def tidied(options: dict[str, Any]) -> Iterator[dict[str, Any]]:
     if path is None:
         yield options
         return
-    data = path.read_bytes()
-    try:
-        text = data.decode("utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
-    except UnicodeDecodeError:
-        raise UserError(f"The list of frames {path} is not UTF-8. Save it as UTF-8.") from None
-    names = [line.strip().replace("\\", "/") for line in text.splitlines() if line.strip()[:1] not in ("", "#")]
+    names = [line.replace("\\", "/") for line in read_lines(path, "list of frames")]
     if not names:
         raise UserError(f"The list of frames {path} is empty.")
     folder = Path(options.get("data_root") or "", (options.get("data_prefix") or {}).get("img_path") or "")

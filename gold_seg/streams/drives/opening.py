@@ -15,7 +15,9 @@ from gold_seg.streams.drives import carlatta
 from gold_seg.streams.drives.bag import BagStream, is_bag
 from gold_seg.streams.drives.folder import open_folder
 from gold_seg.streams.image_files import is_image_name
+from gold_seg.streams.labels.names import ClassNames
 from gold_seg.streams.labels.rules import FormatName, LabelRules
+from gold_seg.streams.labels.source import LabelSource
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,7 @@ class DriveSettings:
 
     #: A folder of frames, a video, a ROS bag, a camera index or carla://HOST:PORT.
     input: str | int | None = None
-    #: The folder with the labels of a folder, video or bag.
+    #: The labels of a folder, video or bag: a folder, or one JSON file.
     labels: str | None = None
     label_format: FormatName = "auto"
     #: CarlaTTA's sequence, and the weather of the simulator and the built-in drive.
@@ -35,18 +37,31 @@ class DriveSettings:
     dataset: list[dict[str, Any]] | None = None
     #: The length of a live or built-in drive.
     frames: int | None = None
-    #: The image topic of a bag that has several.
-    topic: str | None = None
+    #: The image topic of a bag that has several, or a list of them: one for each camera.
+    topic: str | list[str] | None = None
     #: As in mmseg, for labels that hold ids. By default the model's config decides.
     reduce_zero_label: bool | None = None
     ignore_index: int | None = None
+    #: The 16-bit values that become 0 and 255. By default they are chosen from the drive.
+    pixel_range: list[float] | None = None
+    #: The model's class, by name or id, for names in JSON labels or a labelmap.txt that it has not.
+    label_names: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         require_range(self, 1, math.inf, "frames")
+        if isinstance(self.topic, list | tuple) and len(self.topic) < 2:
+            object.__setattr__(self, "topic", self.topic[0] if self.topic else None)
+        limits = self.pixel_range
+        if limits is not None and not (len(limits) == 2 and 0 <= limits[0] < limits[1] <= 65535):
+            raise UserError(f"The setting data.pixel_range must be LOW,HIGH, rising within 0 to 65535, not {limits}.")
         for name in ("input", "labels", "root", "topic"):
             # An unset shell variable would otherwise mean the current folder.
             if getattr(self, name) == "":
                 raise UserError(f"The setting data.{name} is empty.")
+
+    @property
+    def topics(self) -> list[str]:
+        return [self.topic] if isinstance(self.topic, str) else list(self.topic or ())
 
 
 class _Unscored(Stream):
@@ -91,11 +106,13 @@ def open_drive(
     }
     rules = replace(rules or LabelRules(), format=settings.label_format, **given)
     if settings.input is not None:
-        return _open_input(settings, palette, rules, previews)
+        return _open_input(settings, classes, palette, rules, previews)
     if settings.labels is not None:
         raise UserError(f"--labels {settings.labels} needs --input: the folder or video that they belong to.")
     if settings.topic is not None:
-        raise UserError(f"--topic {settings.topic} needs --input: the ROS bag or MCAP file that has it.")
+        raise UserError(f"--topic {settings.topics[0]} needs --input: the ROS bag or MCAP file that has it.")
+    if settings.pixel_range is not None or settings.label_names is not None:
+        raise UserError("data.pixel_range and data.label_names go with --input.")
     if settings.dataset:
         from gold_seg.streams.drives.mmseg_dataset import DatasetStream
 
@@ -109,17 +126,32 @@ def open_drive(
     return carlatta.open_carlatta(root, settings.sequence, palette, settings.label_format)
 
 
-def _open_input(settings: DriveSettings, palette: Sequence[Sequence[int]], rules: LabelRules, previews: bool) -> Stream:
+def _open_input(
+    settings: DriveSettings, classes: Sequence[str], palette: Sequence[Sequence[int]], rules: LabelRules, previews: bool
+) -> Stream:
     name = str(settings.input)
     path = Path(name).expanduser()
-    labels = None if settings.labels is None else Path(settings.labels).expanduser()
     simulator, camera = name.lower().startswith("carla://"), name.isdecimal() and not path.exists()
-    if labels is not None and (simulator or camera):
+    if settings.labels is not None and (simulator or camera):
         raise UserError(f"--labels goes with a folder or a video, and --input {name} is a live source.")
+    if not (simulator or camera or path.exists()):
+        raise UserError(
+            f"The input {name} does not exist. Give a folder, a video, a bag, a camera index or carla://HOST:PORT."
+        )
+    labels = None
+    if settings.labels is not None:
+        labels = LabelSource(
+            Path(settings.labels).expanduser(), ClassNames(classes, settings.label_names), palette, rules
+        )
+    pixel_range = (settings.pixel_range[0], settings.pixel_range[1]) if settings.pixel_range else None
     if path.exists() and is_bag(path):
-        return BagStream(path, settings.topic, labels, palette, rules)
-    if settings.topic is not None and (simulator or camera or path.exists()):
+        return BagStream(path, settings.topics, labels, pixel_range)
+    if settings.topic is not None:
         raise UserError(f"--topic goes with a ROS bag or an MCAP file, and --input {name} is neither.")
+    if not simulator and not camera and (path.is_dir() or is_image_name(path.name)):
+        return open_folder(path, labels, previews, pixel_range)
+    if pixel_range:
+        raise UserError(f"data.pixel_range goes with 16-bit images or a bag, and --input {name} is neither.")
     if simulator:
         from gold_seg.streams.simulator.live import LiveCarla
 
@@ -129,17 +161,11 @@ def _open_input(settings: DriveSettings, palette: Sequence[Sequence[int]], rules
         from gold_seg.streams.drives.camera import CameraStream
 
         return CameraStream(int(name), settings.frames)
-    if not path.exists():
-        raise UserError(
-            f"The input {name} does not exist. Give a folder, a video, a bag, a camera index or carla://HOST:PORT."
-        )
-    if path.is_dir() or is_image_name(path.name):
-        return open_folder(path, labels, palette, rules, previews)
     if not path.is_file():
         raise UserError(f"The input {name} is a device or a pipe. For a camera, give its index, such as --input 0.")
     from gold_seg.streams.drives.video import VideoStream
 
-    return VideoStream(path, labels, palette, rules)
+    return VideoStream(path, labels)
 
 
 def _open_builtin(sequence: str, frames: int | None, classes: Sequence[str]) -> Stream:

@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import statistics
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +15,8 @@ from gold_seg.streams.base import Sample, Stream, Unreadable
 from gold_seg.streams.drives.h264_fields import FieldPairs
 from gold_seg.streams.fingerprints import fingerprint_files
 from gold_seg.streams.image_files import UnreadableImageError, check_size
-from gold_seg.streams.labels.matching import labels_in_order
-from gold_seg.streams.labels.reader import LabelFormat, LabelReader
+from gold_seg.streams.labels.base import Labels
+from gold_seg.streams.labels.source import LabelSource
 
 #: FFmpeg's numbers for the transfer functions of HDR.
 _HDR = {16: "PQ", 18: "HLG"}
@@ -25,13 +25,7 @@ _HDR = {16: "PQ", 18: "HLG"}
 class VideoStream(Stream):
     """Frames are named by their position, from 000000. Labels match them by order."""
 
-    def __init__(
-        self,
-        path: Path,
-        label_folder: Path | None,
-        palette: Sequence[Sequence[int]],
-        label_format: LabelFormat = "auto",
-    ) -> None:
+    def __init__(self, path: Path, labels: LabelSource | None) -> None:
         self._path = path
         self._description = {"kind": "video", "input": str(path)}
         with self._open() as (container, video):
@@ -58,11 +52,11 @@ class VideoStream(Stream):
         self.length: int = len(times)
         self._positions = {time: position for position, time in enumerate(sorted(times))} if timed else {}
         self._labels = None
-        if label_folder is not None:
-            self._labels = self._open_labels(label_folder, palette, label_format, size)
+        if labels is not None:
+            self._labels = self._open_labels(labels, size)
             self.labelled = True
             self.notice = f"{self.notice} {self._labels.notice}".strip()
-            self._description |= {"labels": str(label_folder), "label_format": self._labels.format}
+            self._description |= {"labels": str(labels.path), "label_format": self._labels.format}
 
     def read(self, start: int = 0) -> Generator[Sample | Unreadable, None, None]:
         with contextlib.closing(self._decode()) as decoded:
@@ -75,7 +69,7 @@ class VideoStream(Stream):
 
     def fingerprint(self) -> str:
         video = fingerprint_files([self._path], blocks=256)
-        return fingerprint_files(self._labels.paths, salt=video + self._labels.format) if self._labels else video
+        return self._labels.fingerprint(salt=video) if self._labels else video
 
     def _sample(self, position: int, frame: av.VideoFrame | None) -> Sample | Unreadable:
         name = f"{position:06d}"
@@ -103,16 +97,14 @@ class VideoStream(Stream):
                     yield from [*[None] * lost, frame]
                     position += lost + 1
 
-    def _open_labels(
-        self, folder: Path, palette: Sequence[Sequence[int]], label_format: LabelFormat, size: tuple[int, int]
-    ) -> LabelReader:
-        paths = labels_in_order(folder)
+    def _open_labels(self, source: LabelSource, size: tuple[int, int]) -> Labels:
+        paths = source.in_order()
         if len(paths) != self.length:
             raise UserError(
-                f"The video {self._path} has {self.length} frames, but {folder} has {len(paths)} labels. "
+                f"The video {self._path} has {self.length} frames, but {source.path} has {len(paths)} labels. "
                 "They are matched by order, so each frame needs exactly one."
             )
-        labels = LabelReader(paths, palette, label_format)
+        labels = source.open(paths)
         # A video's size can change on the way, and its header gives the first frame's alone.
         labels.check_header(0, f"0 of {self._path}", size)
         return labels

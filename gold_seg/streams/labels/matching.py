@@ -15,6 +15,7 @@ _LABEL_SUFFIXES = (
     *(f"{truth}_{kind}" for kind in ("labeltrainids", "labelids") for truth in ("_gtfine", "_gtcoarse", "_gt", "")),
     *("_train_id", "_label", "_labels", "_mask", "_seg", "_gt"),
     *("_gtfine_color", "_gtcoarse_color", "_gt_labelcolor", "_train_color", "_color", "_l"),
+    *("_gtfine_polygons", "_gtcoarse_polygons", "_gt_polygons", "_polygons"),
 )
 _FRAME_PREFIXES = ("image_", "img_", "frame_", "rgb_")
 _LABEL_PREFIXES = ("mask_", "label_", "seg_", "gt_")
@@ -33,16 +34,20 @@ def labels_among(images: Sequence[Path]) -> list[Path]:
     labels = {path for path, (_, place) in splits.items() if place in meant or (meant and _is_by_product(path))}
     photos = {path.with_suffix("") for path in plain if path.suffix.lower() in (".jpg", ".jpeg")}
     namesakes = [path for path in images if path.suffix.lower() == ".png" and path.with_suffix("") in photos]
-    if 2 * len(namesakes) > len(photos) and all(map(_has_few_colours, namesakes[:3])):
+    if 2 * len(namesakes) > len(photos) and all(map(is_mask, namesakes[:3])):
         labels.update(namesakes)
     return [path for path in images if path in labels]
 
 
 def match_labels(
-    frames: Sequence[Path], frame_folder: Path, label_folder: Path, labels: Sequence[Path] = ()
+    frames: Sequence[Path],
+    frame_folder: Path,
+    label_folder: Path,
+    labels: Sequence[Path] = (),
+    source: Path | None = None,
 ) -> list[Path]:
     """One label for each frame, by name, from `labels` or else from all in their folder."""
-    labels = [path for path in labels if not _is_by_product(path)] or _list_labels(label_folder)
+    labels = [path for path in labels if not _is_by_product(path)] or list_labels(label_folder)
     by_stem, by_key = defaultdict(list), defaultdict(list)
     for label in labels:
         by_stem[_normal(label.stem)].append(label)
@@ -63,27 +68,26 @@ def match_labels(
     if missing:
         others = f", nor have {len(missing) - 1} other frames" if len(missing) > 1 else ""
         raise UserError(
-            f"The frame {missing[0]} has no label in {label_folder}{others}. A label has its frame's name, such as "
-            f"{missing[0].stem}.png; the first one there is {labels[0].name}."
+            f"The frame {missing[0]} has no label in {source or label_folder}{others}. A label has its frame's "
+            f"name, such as {missing[0].stem}{labels[0].suffix}; the first one there is {labels[0].name}."
         )
     return matches
 
 
-def labels_in_order(label_folder: Path) -> list[Path]:
+def labels_in_order(labels: Sequence[Path]) -> list[Path]:
     """One label for each frame of a video."""
     groups = defaultdict(list)
-    for label in _list_labels(label_folder):
+    for label in labels:
         groups[label.parent, _split(label, _LABEL_SUFFIXES)[0]].append(label)
     return [_choose(group, key) for (_, key), group in groups.items()]
 
 
-def _list_labels(folder: Path) -> list[Path]:
+def list_labels(folder: Path) -> list[Path]:
     if not folder.is_dir():
-        fault = "is a file, not a folder" if folder.exists() else "does not exist"
-        raise UserError(f"The label folder {folder} {fault}.")
+        raise UserError(f"The label folder {folder} does not exist.")
     labels = [path for path in list_images(folder) if not _is_by_product(path)]
     if not labels:
-        raise UserError(f"The label folder {folder} has no images in it.")
+        raise UserError(f"The label folder {folder} has no images in it, and no JSON of COCO, labelme or Cityscapes.")
     return labels
 
 
@@ -91,10 +95,10 @@ def _is_by_product(path: Path) -> bool:
     return path.stem.lower().endswith(_BY_PRODUCTS)
 
 
-def _has_few_colours(path: Path) -> bool:
+def is_mask(path: Path) -> bool:
     try:
         with open_image(path) as image:
-            return image.convert("RGB").getcolors(_MOST_COLOURS) is not None
+            return image.format != "JPEG" and image.convert("RGB").getcolors(_MOST_COLOURS) is not None
     except UnreadableImageError:
         return False
 

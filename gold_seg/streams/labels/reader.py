@@ -1,21 +1,23 @@
 """Label files to class ids. How a drive's labels are written is settled once, from a sample of them."""
 
-from collections.abc import Sequence
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from PIL import ImageOps
 
+from gold_seg.carla_classes import Colour
 from gold_seg.errors import UserError
 from gold_seg.streams.base import IGNORE
-from gold_seg.streams.image_files import open_image, stored_size
+from gold_seg.streams.image_files import is_deep_colour, open_image, read_deep_colour, spread, stored_size
+from gold_seg.streams.labels.base import Labels, other_size
 from gold_seg.streams.labels.carla_tags import HIGHEST_TAG, Numbering
 from gold_seg.streams.labels.id_tables import CITYSCAPES_IDS, colour_table, tag_table
 from gold_seg.streams.labels.rules import FormatName, LabelRules
 
 LabelFormat = FormatName | LabelRules
-T = TypeVar("T")
 
 OPTION = "--cfg-options data.label_format"
 _NUMBERINGS = f"{OPTION}=carla-old (CarlaTTA, and CARLA up to 0.9.13) or carla-new (from 0.9.14)"
@@ -24,7 +26,7 @@ _CHECKED_PIXELS = 32_000_000
 _INVALID = -1
 
 
-class _Stored(NamedTuple):
+class StoredMask(NamedTuple):
     path: Path
     #: (H, W) numbers or palette indices, or (H, W, 3) colours.
     pixels: np.ndarray
@@ -34,8 +36,28 @@ class _Stored(NamedTuple):
         return self.palette[self.pixels] if through_palette and self.palette is not None else self.pixels
 
 
-class LabelReader:
-    """Reads the labels of one drive."""
+class MaskFiles(Labels):
+    """Labels that are images, one for each frame."""
+
+    paths: Sequence[Path]
+
+    def read(self, position: int, frame: object, image: np.ndarray) -> np.ndarray:
+        label = self._decode(read_mask(self.paths[position]))
+        if label.shape != image.shape[:2]:
+            raise other_size(self.paths[position], label.shape[::-1], frame, image.shape[1::-1])
+        return label
+
+    def check_header(self, position: int, frame: object, frame_size: tuple[int, int]) -> None:
+        size = stored_size(self.paths[position])
+        if sorted(size) != sorted(frame_size):
+            raise other_size(self.paths[position], size, frame, frame_size)
+
+    @abstractmethod
+    def _decode(self, stored: StoredMask) -> np.ndarray: ...
+
+
+class LabelReader(MaskFiles):
+    """Masks of ids, tags or the model's colours."""
 
     def __init__(
         self,
@@ -45,17 +67,15 @@ class LabelReader:
     ) -> None:
         self._rules = label_format if isinstance(label_format, LabelRules) else LabelRules(label_format)
         label_format = self._rules.format
-        self.paths = paths
+        self.paths = self.files = paths
         self._count = len(palette)
         if self._count > IGNORE:
             raise UserError(f"Labels can be scored for up to {IGNORE} classes, and the model has {self._count}.")
         self._colours = colour_table(palette)
         self._greys = {red for red, green, blue in palette if red == green == blue}
-        #: What was inferred and could be wrong, for the user to see.
-        self.notice = ""
         width, height = stored_size(paths[0])
-        checked = _spread(paths, max(_CHECKED_PIXELS // (width * height), 3))
-        sample = [_read_stored(path) for path in checked]
+        checked = spread(paths, max(_CHECKED_PIXELS // (width * height), 3))
+        sample = [read_mask(path) for path in checked]
         self._through_palette = label_format == "colours" or self._palette_carries_meaning(sample, label_format)
         self.format = self._detect(sample) if label_format == "auto" else label_format
         self._table = self._number_table(paths[0])
@@ -66,20 +86,7 @@ class LabelReader:
         for stored in sample:
             self._decode(stored)
 
-    def read(self, position: int, frame: object, image: np.ndarray) -> np.ndarray:
-        """uint8 class ids and `IGNORE`, (H, W), for the frame whose name is `frame` and whose pixels are `image`."""
-        label = self._decode(_read_stored(self.paths[position]))
-        if label.shape != image.shape[:2]:
-            raise _other_size(self.paths[position], label.shape[::-1], frame, image.shape[1::-1])
-        return label
-
-    def check_header(self, position: int, frame: object, frame_size: tuple[int, int]) -> None:
-        """Compare sizes without decoding. Either file may yet be turned on its side, so both ways pass."""
-        size = stored_size(self.paths[position])
-        if sorted(size) != sorted(frame_size):
-            raise _other_size(self.paths[position], size, frame, frame_size)
-
-    def _palette_carries_meaning(self, sample: list[_Stored], label_format: FormatName) -> bool:
+    def _palette_carries_meaning(self, sample: list[StoredMask], label_format: FormatName) -> bool:
         """Indices are ids as a rule, but a PNG optimiser numbers a file's colours, greys or tags as it likes."""
         files = [
             {index: tuple(stored.palette[index].tolist()) for index in np.unique(stored.pixels).tolist()}
@@ -104,7 +111,7 @@ class LabelReader:
         )
         return True
 
-    def _detect(self, sample: list[_Stored]) -> FormatName:
+    def _detect(self, sample: list[StoredMask]) -> FormatName:
         folder = sample[0].path.parent
         values = [stored.values(self._through_palette) for stored in sample]
         coloured = [pixels for pixels in values if pixels.ndim == 3 and not _is_grey(pixels)]
@@ -135,13 +142,13 @@ class LabelReader:
         )
         return "carla-old" if numbering == "old" else "carla-new"
 
-    def _detect_grey(self, sample: list[_Stored]) -> FormatName:
+    def _detect_grey(self, sample: list[StoredMask]) -> FormatName:
         if self._rules.renumbers:
             return "ids"
         found = self._levels(sample)
         if self._count == 2 and len(found) == 1 and 1 not in found:
             # Masks are often empty, and the first that is not tells how they are written.
-            levels = (self._levels([_read_stored(path)]) for path in self.paths)
+            levels = (self._levels([read_mask(path)]) for path in self.paths)
             found |= next((each for each in levels if each != found), set())
         black_and_white = self._count == 2 and found == {0, IGNORE}
         if found <= self._greys and (black_and_white or any(self._count <= level < IGNORE for level in found)):
@@ -157,13 +164,13 @@ class LabelReader:
             )
         return chosen
 
-    def _doubt(self, sample: list[_Stored]) -> str:
+    def _doubt(self, sample: list[StoredMask]) -> str:
         if self._rules.renumbers or self._levels(sample) != {0, IGNORE}:
             return ""
         advice = f" If it is the second class, set {OPTION}=binary." if self._count == 2 else ""
         return f"The labels in {sample[0].path.parent} are black and white, and white is read as unlabelled.{advice}"
 
-    def _levels(self, sample: list[_Stored]) -> set[int]:
+    def _levels(self, sample: list[StoredMask]) -> set[int]:
         values = (stored.values(self._through_palette) for stored in sample)
         return {int(level) for each in values for level in np.unique(each if each.ndim == 2 else each[..., 0])}
 
@@ -191,9 +198,10 @@ class LabelReader:
         table[(table >= self._count) & (table != IGNORE)] = _INVALID
         return table
 
-    def _decode(self, stored: _Stored) -> np.ndarray:
+    def _decode(self, stored: StoredMask) -> np.ndarray:
         if self.format == "colours":
-            return self._decode_colours(stored)
+            fault = f"is none of the model's {self._count} classes. Labels must use its palette, and be resized"
+            return look_up_colours(stored, self._colours, f"{fault} without smoothing.")
         numbers = self._numbers(stored)
         ids = np.where((numbers >= 0) & (numbers <= 255), self._table.take(numbers, mode="clip"), _INVALID)
         if (ids == _INVALID).any():
@@ -211,7 +219,7 @@ class LabelReader:
             )
         return ids.astype(np.uint8)
 
-    def _numbers(self, stored: _Stored) -> np.ndarray:
+    def _numbers(self, stored: StoredMask) -> np.ndarray:
         pixels = stored.values(self._through_palette)
         if pixels.ndim == 2:
             return pixels
@@ -223,51 +231,33 @@ class LabelReader:
             )
         return pixels[..., 0]
 
-    def _decode_colours(self, stored: _Stored) -> np.ndarray:
-        pixels = stored.values(through_palette=True)
-        pixels = pixels if pixels.ndim == 3 else np.stack([pixels] * 3, axis=-1)
-        colours = sorted(self._colours)
-        known, packed = _pack(np.array(colours)), _pack(pixels)
-        places = np.searchsorted(known, packed).clip(max=len(known) - 1)
-        strange = known[places] != packed
-        if strange.any():
-            raise UserError(
-                f"The label {stored.path} has the colour {tuple(pixels[strange][0].tolist())}, which is none of the "
-                f"model's {self._count} classes. Labels must use its palette, and be resized without smoothing."
-            )
-        return np.array([self._colours[colour] for colour in colours], np.uint8)[places]
+
+def look_up_colours(stored: StoredMask, table: Mapping[Colour, int], fault: str) -> np.ndarray:
+    """`fault` ends the message about a colour that the table lacks."""
+    pixels = stored.values(through_palette=True)
+    pixels = pixels if pixels.ndim == 3 else np.stack([pixels] * 3, axis=-1)
+    colours = sorted(table)
+    known, packed = _pack(np.array(colours)), _pack(pixels)
+    places = np.searchsorted(known, packed).clip(max=len(known) - 1)
+    strange = known[places] != packed
+    if strange.any():
+        raise UserError(f"The label {stored.path} has the colour {tuple(pixels[strange][0].tolist())}, which {fault}")
+    return np.array([table[colour] for colour in colours], np.uint8)[places]
 
 
-def _other_size(label: Path, label_size: Sequence[int], frame: object, frame_size: Sequence[int]) -> UserError:
-    return UserError(
-        f"The label {label} is {label_size[0]}×{label_size[1]} pixels, but its frame {frame} is "
-        f"{frame_size[0]}×{frame_size[1]}. They must have the same size."
-    )
-
-
-def _read_stored(path: Path) -> _Stored:
+def read_mask(path: Path) -> StoredMask:
     with open_image(path) as image:
         if image.format in ("JPEG", "MPO"):
             raise UserError(f"The label {path} is a JPEG, whose compression changes ids and colours. Use PNG.")
-        if not image.mode.startswith("I") and any(";16" in str(tile[3]) for tile in image.tile):
-            return _Stored(path, _narrow(_read_deep_colour(path)), None)
+        if is_deep_colour(image):
+            return StoredMask(path, _narrow(read_deep_colour(path)), None)
         ImageOps.exif_transpose(image, in_place=True)
         if image.mode == "P":
             entries = np.array(image.getpalette() or [], np.uint8).reshape(-1, 3)
-            return _Stored(path, np.asarray(image), np.pad(entries, ((0, 256 - len(entries)), (0, 0))))
+            return StoredMask(path, np.asarray(image), np.pad(entries, ((0, 256 - len(entries)), (0, 0))))
         if len(image.getbands()) > 1:
-            return _Stored(path, np.asarray(image.convert("RGB")), None)
-        return _Stored(path, _narrow(np.asarray(image)), None)
-
-
-def _read_deep_colour(path: Path) -> np.ndarray:
-    """Pillow would keep only the high byte of each 16-bit channel, which turns every id into 0."""
-    import cv2
-
-    pixels = cv2.imdecode(np.fromfile(path, np.uint8), cv2.IMREAD_COLOR | cv2.IMREAD_ANYDEPTH)
-    if pixels is None:
-        raise ValueError("it is cut off or damaged")
-    return pixels[..., ::-1]
+            return StoredMask(path, np.asarray(image.convert("RGB")), None)
+        return StoredMask(path, _narrow(np.asarray(image)), None)
 
 
 def _narrow(pixels: np.ndarray) -> np.ndarray:
@@ -302,8 +292,3 @@ def _is_grey(pixels: np.ndarray) -> bool:
 def _pack(colours: np.ndarray) -> np.ndarray:
     red, green, blue = np.moveaxis(colours, -1, 0).astype(np.int32)
     return red << 16 | green << 8 | blue
-
-
-def _spread(items: Sequence[T], count: int) -> list[T]:
-    """Up to `count` items at even steps, from the first to the last."""
-    return [items[place] for place in np.linspace(0, len(items) - 1, min(count, len(items))).round().astype(int)]

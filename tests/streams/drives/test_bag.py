@@ -6,6 +6,7 @@ import shutil
 import signal
 import sys
 
+import cv2
 import numpy as np
 import pytest
 from PIL import Image
@@ -36,12 +37,20 @@ def raw(pixels, encoding="rgb8", padding=0, **changes):
 
 def compressed(pixels, described, kind="PNG"):
     buffer = io.BytesIO()
-    Image.fromarray(pixels).save(buffer, kind, quality=100)
+    Image.fromarray(pixels).save(buffer, kind, **({"quality": 100} if kind == "JPEG" else {}))
     return "CompressedImage", {"format": described, "data": np.frombuffer(buffer.getvalue(), np.uint8)}
 
 
 def mosaic(pattern):
     return np.tile(np.array([ORANGE[0, 0, "rgb".index(letter)] for letter in pattern]).reshape(2, 2), (16, 24))
+
+
+def semi_planar(image, name):
+    """The rows of NV12 or NV21, and OpenCV's reading of them."""
+    luma, colour = np.split(cv2.cvtColor(image, cv2.COLOR_RGB2YUV_I420), [len(image)])
+    pairs = colour.reshape(2, -1).T[:, :: -1 if name == "nv21" else 1]
+    rows = np.vstack([luma, pairs.reshape(-1, image.shape[1])])
+    return rows, cv2.cvtColor(rows, getattr(cv2, f"COLOR_YUV2RGB_{name.upper()}"))
 
 
 def numbered(count=6, first=0):
@@ -89,6 +98,8 @@ def assert_numbered(stream, count=6):
         *(("a.bag", {"compression": kind}, "") for kind in (None, "BZ2", "LZ4")),
         *(("a", {"compression": kind}, "") for kind in (None, "STORAGE", "MESSAGE", "FILE")),
         ("a", {}, "a.mcap"),
+        ("a", {"compression": "MESSAGE"}, "a.mcap"),
+        ("a", {"compression": "FILE"}, "a.mcap.zstd"),
         ("a", {"storage": "SQLITE3"}, ""),
         ("a", {"storage": "SQLITE3"}, "a.db3"),
     ],
@@ -111,7 +122,28 @@ def test_the_parts_of_a_split_bag_play_as_one(tmp_path):
     assert drive(tmp_path).describe()["kind"] == "folder"
 
 
+(NV12, FROM_NV12), (NV21, FROM_NV21) = semi_planar(RGB, "nv12"), semi_planar(RGB, "nv21")
+# The same pixels with a colour pair for each.
+NV24 = np.vstack([NV12[:32], NV12[32:].reshape(16, 24, 2).repeat(2, axis=0).repeat(2, axis=1).reshape(64, 48)])
+NV24_PADDED = np.concatenate(
+    [np.pad(NV24[:32], ((0, 0), (0, 4))), np.pad(NV24[32:].reshape(32, 96), ((0, 0), (0, 8)))], None
+)
 ENCODINGS = {
+    "nv12": (raw(NV12, "nv12", height=32), FROM_NV12),
+    "nv12, padded": (raw(NV12, "NV12", 16, height=32), FROM_NV12),
+    "nv12, both planes in the height": (raw(NV12, "nv12"), FROM_NV12),
+    "nv12, both planes in the step": (raw(NV12, "nv12", height=32, step=72), FROM_NV12),
+    "nv12, planes padded": (
+        raw(NV12[[*range(32), *[0] * 32, *range(32, 48), *[0] * 16]], "nv12", height=32),
+        FROM_NV12,
+    ),
+    "nv12 in a png": (compressed(NV12, "nv12; png compressed "), FROM_NV12),
+    "nv21": (raw(NV21, "nv21", height=32), FROM_NV21),
+    "nv24": (raw(NV24, "nv24", height=32), FROM_NV12),
+    "nv24, padded": (raw(NV24, "nv24", height=32, step=52, data=NV24_PADDED), FROM_NV12),
+    "tiff of rgb8": (compressed(RGB[..., ::-1], "rgb8; tiff compressed ", "TIFF"), RGB),
+    "tiff of bgr8": (compressed(RGB, "bgr8; tiff compressed ", "TIFF"), RGB),
+    "a mosaic made grey": (compressed(RGB[..., 0], "bayer_rggb8; jpeg compressed mono8"), GREY),
     "rgb8, padded": (raw(RGB, padding=5), RGB),
     "rgb8 without a step": (raw(RGB, step=0), RGB),
     "bgr8": (raw(RGB[..., ::-1], "bgr8"), RGB),
@@ -140,13 +172,87 @@ def test_each_encoding_gives_its_rgb(tmp_path, name):
     for path in (tmp_path / "a.bag", tmp_path / "a"):
         (sample,) = drive(write(path, [message])).read()
         assert sample.image.dtype == np.uint8 and sample.image.flags.writeable and sample.image.shape == RGB.shape
-        lossy = name in ("jpeg", "uyvy", "yuyv")
+        lossy = name in ("jpeg", "uyvy", "yuyv") or name.startswith("nv")
         assert np.abs(sample.image.astype(int) - expected).max() <= (1 if lossy else 0)
 
 
-def test_twelve_bits_in_sixteen_are_announced(tmp_path):
-    assert "nearly black" in drive(write(tmp_path / "a", [raw(DEEP[..., 0] >> 4, "mono16")])).notice
-    assert not drive(write(tmp_path / "night", [raw(RGB >> 4)])).notice
+@pytest.mark.parametrize("encoding", ["mono16", "16UC1", "mono12", "rgb16"])
+@pytest.mark.parametrize("bits", [10, 12, 14, 16])
+def test_a_sensors_bits_are_found_from_the_whole_drive(tmp_path, encoding, bits):
+    expected, day = (RGB, DEEP) if encoding == "rgb16" else (GREY, DEEP[..., 0])
+    day = day >> (16 - bits)
+    stream = drive(write(tmp_path / "a", [raw(day >> 4, encoding), raw(day, encoding)]))
+    assert [sample.image.tolist() for sample in stream.read()] == [(expected >> 4).tolist(), expected.tolist()]
+    assert (f"use {bits} of their 16 bits" in stream.notice) == (bits < 16)
+
+
+def test_a_thermal_band_is_stretched_or_given(tmp_path):
+    band = 29_000 + 2 * RGB[..., 0].astype(np.uint16)
+    band[0, 0] = 65535  # a stuck pixel
+    path = write(tmp_path / "a", [raw(band, "mono16")])
+    chosen, given = drive(path), drive(path, pixel_range=[29_000, 29_511])
+    assert "narrow band" in chosen.notice and not given.notice and given.describe()["pixel_range"] == [29_000, 29_511]
+    assert np.abs(next(chosen.read()).image[1:].astype(int) - GREY[1:]).max() <= 2
+    assert np.array_equal(next(given.read()).image[1:], GREY[1:]) and next(given.read()).image[0, 0, 0] == 255
+    assert "no effect" in drive(write(tmp_path / "b", numbered()), pixel_range=[0, 9]).notice
+    with pytest.raises(UserError, match="must be LOW,HIGH"):
+        drive(path, pixel_range=[9, 9])
+
+
+def test_bare_planes_take_their_size_from_camera_info_or_their_rows(tmp_path):
+    def bare(planes):
+        return "CompressedImage", {"format": "nv12", "data": planes.ravel()}
+
+    smooth = cv2.resize(RGB[:4, :6], (48, 32), interpolation=cv2.INTER_CUBIC)
+    planes, expected = semi_planar(smooth, "nv12")
+    stream = drive(write(tmp_path / "a", [bare(planes)]))
+    assert "48×32" in stream.notice and np.abs(next(stream.read()).image.astype(int) - expected).max() <= 1
+    noise = np.random.default_rng(0).integers(0, 256, planes.shape, np.uint8)
+    with pytest.raises(UserError, match="no CameraInfo"):
+        drive(write(tmp_path / "b", [bare(noise)]))
+    region = typesys.get_typestore(typesys.Stores.ROS2_HUMBLE).types["sensor_msgs/msg/RegionOfInterest"](0, 0, 0, 0, 0)
+    info = {"height": 32, "width": 48, "distortion_model": "", "binning_x": 0, "binning_y": 0, "roi": region}
+    info |= {"d": np.zeros(0), "k": np.zeros(9), "r": np.zeros(9), "p": np.zeros(12)}
+    stream = drive(write(tmp_path / "c", {"/a/image": [bare(noise)], "/a/camera_info": [("CameraInfo", info)]}))
+    assert not stream.notice and next(stream.read()).image.shape == RGB.shape
+
+
+def test_several_cameras_take_turns_in_time(tmp_path):
+    path = write(
+        tmp_path / "a", {"/left/image": numbered(3), "/right/image": numbered(2, 3), "/Left_image": numbered(1)}
+    )
+    (tmp_path / "labels").mkdir()
+    label_folder(tmp_path / "labels/left_image", 3), label_folder(tmp_path / "labels/right", 2)
+    stream = drive(path, topic=["right/image", "/left/image", "/Left_image"], labels=str(tmp_path / "labels"))
+    right, left, third = stream.cameras
+    expected = [(right, "right_image/000000", 3, 0), (left, "left_image/000000", 0, 0)]
+    expected += [(third, "Left_image-3/000000", 0, None), (right, "right_image/000001", 4, 1)]
+    expected += [(left, "left_image/000001", 1, 1), (left, "left_image/000002", 2, 2)]
+    assert (right, stream.length, stream.rate) == (
+        "/right/image",
+        6,
+        20,
+    ) and "/Left_image is not scored" in stream.notice
+    for start in range(7):
+        for sample, (camera, name, shift, label) in zip(stream.read(start), expected[start:], strict=True):
+            assert (sample.camera, sample.name, None if sample.label is None else sample.label.max()) == (
+                camera,
+                name,
+                label,
+            )
+            assert np.array_equal(sample.image, np.roll(RGB, shift, axis=0))
+    alone = next(drive(path, topic=["/left/image"]).read())
+    assert (alone.camera, alone.name) == (None, "000000")
+    with pytest.raises(UserError, match="twice"):
+        drive(path, topic=["/left/image", "left/image"])
+    with pytest.raises(UserError, match="a subfolder for each camera: left_image, right_image"):
+        drive(path, topic=[left, right], labels=str(tmp_path / "labels/right"))
+
+
+def test_cameras_in_files_of_their_own_are_interleaved(tmp_path):
+    for side in ("left", "right"):
+        write(tmp_path / f"{side}.bag", {f"/{side}": numbered(2)})
+    assert [sample.camera for sample in drive(tmp_path, topic=["left", "right"]).read()] == ["/left", "/right"] * 2
 
 
 def test_several_topics_are_listed(tmp_path):
@@ -181,7 +287,7 @@ def test_a_damaged_part_loses_only_its_own_frames(tmp_path):
     [
         ([], "no message of the type"),
         ([raw(RGB[..., 0].astype(np.float32), "32FC1")], "encoding '32FC1'"),
-        ([compressed(RGB, "16UC1; compressedDepth png")], "JPEG and PNG are read"),
+        ([compressed(RGB, "16UC1; compressedDepth png")], "These are read: JPEG"),
         ([raw(RGB, width=20_000)], "past the limit"),
     ],
 )
@@ -191,7 +297,7 @@ def test_what_holds_no_frames_is_refused_up_front(tmp_path, messages, fault):
 
 
 @pytest.mark.parametrize(("name", "remedy"), [("a.bag", "rosbag reindex"), ("a/a.mcap", "mcap recover")])
-@pytest.mark.parametrize("kept", [0, 10, 9000])
+@pytest.mark.parametrize("kept", [0, 10, 4500])
 def test_a_cut_off_bag_names_its_repair(tmp_path, name, remedy, kept):
     write(tmp_path / name.split("/")[0], numbered())
     (tmp_path / name).write_bytes((tmp_path / name).read_bytes()[:kept])
@@ -201,15 +307,11 @@ def test_a_cut_off_bag_names_its_repair(tmp_path, name, remedy, kept):
 
 def test_other_mistakes_are_named(tmp_path, monkeypatch):
     path = write(tmp_path / "a", numbered(), compression="MESSAGE")
-    assert "Give the folder" in next(drive(path / "a.mcap").read()).reason
-    (tmp_path / "b.mcap").write_bytes((path / "a.mcap").read_bytes().replace(b"ros2", b"ros1", 1))
-    with pytest.raises(UserError, match="give the original"):
-        drive(tmp_path / "b.mcap")
     with pytest.raises(UserError, match=r"6 frames, but .* 5 labels"):
         drive(path, labels=label_folder(tmp_path / "labels", 5))
     with pytest.raises(UserError, match="--topic goes with a ROS bag"):
         drive(tmp_path / "labels", topic="/camera")
-    monkeypatch.setitem(sys.modules, "rosbags", None)
+    monkeypatch.setitem(sys.modules, "gold_seg.streams.drives.bag_camera", None)
     with pytest.raises(UserError, match=r"\[ros\]"):
         drive(path)
 

@@ -7,10 +7,11 @@ from torch import Tensor
 
 from gold_seg.core.guard import class_shares
 from gold_seg.core.network import Network
-from gold_seg.core.normalization import source_moments
-from gold_seg.core.statistics.correction import Correction, early_share, plain_correction
-from gold_seg.core.statistics.layers import Layer, lending, survey
-from gold_seg.core.statistics.settings import StreamSettings
+from gold_seg.core.statistics.correction import Correction, early_weight, plain_correction
+from gold_seg.core.statistics.layers import NormLayer, survey
+from gold_seg.core.statistics.moments import source_moments
+from gold_seg.core.statistics.replacement import replaced_statistics
+from gold_seg.core.statistics.settings import TrackerSettings
 from gold_seg.core.statistics.shift import coordinates
 from gold_seg.errors import UserError
 
@@ -19,7 +20,7 @@ CLEAN_QUANTILE = 0.8
 #: Frames of one short drive are too much alike to show how far clean frames stray.
 LEAST_THRESHOLD = 0.25
 #: Where the fitting starts in deep layers. Knowing the clean statistics makes a small share safe there.
-DEEP_SHARE = 0.15
+DEEP_WEIGHT = 0.15
 
 
 class CleanFrames:
@@ -40,7 +41,7 @@ class CleanFrames:
         """The uncalibrated correction, on every layer. Only a BatchNorm brings source statistics of its own."""
         parts = zip(self.layers, self.pooled.split([layer.width for layer in self.layers], 1), strict=True)
         source = [torch.stack(source_moments(layer.module)) if layer.is_batch_norm else own for layer, own in parts]
-        shares = [max(DEEP_SHARE, early_share(layer, StreamSettings())) for layer in self.layers]
+        shares = [max(DEEP_WEIGHT, early_weight(layer, TrackerSettings())) for layer in self.layers]
         return plain_correction(self.layers, torch.cat(source, 1).float(), shares)
 
     def shift(self, correction: Correction) -> float:
@@ -52,7 +53,7 @@ class CleanFrames:
         width = correction.widths[0]
         correction.centre = coordinates(self.pooled[:, :width], correction.unit[:, :width])
         threshold = self._shifts(self.each, correction).quantile(CLEAN_QUANTILE).clamp_min(LEAST_THRESHOLD)
-        correction.weights = correction.weights * StreamSettings.gate_start / threshold
+        correction.weights = correction.weights * TrackerSettings.gate_start / threshold
 
     def _shifts(self, moments: Tensor, correction: Correction) -> Tensor:
         width = correction.widths[0]
@@ -61,13 +62,13 @@ class CleanFrames:
 
 
 @torch.no_grad()
-def _measured(network: Network, layers: list[Layer], frame: Tensor) -> tuple[Tensor, Tensor]:
+def _measured(network: Network, layers: list[NormLayer], frame: Tensor) -> tuple[Tensor, Tensor]:
     found: dict[int, Tensor] = {}
 
     def measure(index: int, values: Tensor) -> None:
         found[index] = torch.stack(layers[index].moments(values))
 
-    with lending(layers, measure):
+    with replaced_statistics(layers, measure):
         shares = class_shares(network(frame).logits)
     if len(found) < len(layers):
         raise UserError(f"{type(network.model).__name__} can't be calibrated: other layers run on other frames.")

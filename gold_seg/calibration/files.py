@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gold_seg.core.network import Network
 from gold_seg.core.statistics.correction import Correction
-from gold_seg.core.statistics.layers import Layer
+from gold_seg.core.statistics.layers import NormLayer
 from gold_seg.errors import UserError
 from gold_seg.paths import ASSETS
 from gold_seg.storage import load_tree, save_tree, tensor_digest
@@ -43,7 +43,7 @@ def load_calibration(path: Path, network: Network, weights: str) -> Correction:
     if not all(tensor.isfinite().all() for tensor in tensors.values()):
         raise UserError(f"The calibration {path} is damaged: some of its values are not finite.")
     try:
-        layers = [Layer(module=network.model.get_submodule(each["name"]), **each) for each in content["layers"]]
+        layers = [NormLayer(module=network.model.get_submodule(each["name"]), **each) for each in content["layers"]]
         return Correction(layers, **tensors)
     except (AttributeError, RuntimeError) as error:
         raise UserError(f"The calibration {path} is for the same weights in other layers: {error}") from error

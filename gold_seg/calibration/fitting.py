@@ -1,6 +1,6 @@
-"""Calibration: from clean frames alone, learn which part of a change in the statistics is weather.
+"""Calibration: from clean frames alone, learn which part of a change in the statistics is domain shift.
 
-The learnt share per channel follows TTN (Lim, Kim, Choo and Choi, ICLR 2023).
+The learnt blend weight per channel follows TTN (Lim, Kim, Choo and Choi, ICLR 2023).
 """
 
 import logging
@@ -18,12 +18,12 @@ from gold_seg.calibration.distortions import distort, distort_otherwise
 from gold_seg.calibration.parameters import Parameters
 from gold_seg.core.classifier import as_samples
 from gold_seg.core.guard import thinned
-from gold_seg.core.learning.strips import random_strip, strip_width
+from gold_seg.core.learning.crops import crop_width, full_height_crop
 from gold_seg.core.network import Network
 from gold_seg.core.statistics.correction import Correction
-from gold_seg.core.statistics.layers import lending
-from gold_seg.core.statistics.settings import StreamSettings
-from gold_seg.core.statistics.tracking import Frame, Tracker
+from gold_seg.core.statistics.replacement import replaced_statistics
+from gold_seg.core.statistics.settings import TrackerSettings
+from gold_seg.core.statistics.tracking import TrackedPass, Tracker
 from gold_seg.errors import UserError
 from gold_seg.settings import require_range
 
@@ -36,12 +36,12 @@ ASIDE_EVERY, TRIALS = 5, 12
 TRUSTS = (0.0, 0.5, 1.0)
 #: A robust model may do better with no correction. It then gets the first of these shares that does no harm, or none.
 STRENGTHS = (1.0, 0.5)
-#: A step takes strips of several frames under one distortion, as running statistics hold several scenes.
-STRIPS, STRIP_SHARE, LEAST_STRIP = 2, 1 / 6, 128
+#: A step takes crops of several frames under one distortion, as running statistics hold several scenes.
+CROPS, CROP_FRACTION, LEAST_CROP = 2, 1 / 6, 128
 DISTORTED_SHARE = 0.85
 #: Frames whose shift from the source is this large are not clean.
 FAR_SHIFT = 0.75
-GATE_OPEN = StreamSettings(gate_start=0, gate_full=0, restart_shift=None)
+GATE_OPEN = TrackerSettings(gate_start=0, gate_full=0, restart_shift=None)
 
 
 @dataclass
@@ -114,20 +114,20 @@ def _descend(
     settings: CalibrationSettings,
     advance: Callable[[int, str], None],
 ) -> int:
-    """Cross-entropy to the model's own softmax on the clean strips. Returns the steps taken."""
+    """Cross-entropy to the model's own softmax on the clean crops. Returns the steps taken."""
     optimizer = torch.optim.Adam(parameters.groups())
     rates = [group["lr"] for group in optimizer.param_groups]
-    height, width = min(frame.shape[2] for frame in frames), _narrowest_strip(network, frames)
+    height, width = min(frame.shape[2] for frame in frames), _narrowest_crop(network, frames)
     started = time.monotonic()
     for step in range(settings.steps):
         done = max(step / settings.steps, (time.monotonic() - started) / max(60 * settings.minutes, 1e-9))
         if done >= 1:
             return step
-        chosen = torch.randperm(len(frames))[:STRIPS].tolist()
-        strips = torch.cat([random_strip(frames[index][:, :, :height], width) for index in chosen])
+        chosen = torch.randperm(len(frames))[:CROPS].tolist()
+        crops = torch.cat([full_height_crop(frames[index][:, :, :height], width) for index in chosen])
         with torch.no_grad():
-            targets = as_samples(thinned(network(strips).logits)).softmax(1)
-        shown = _distorted(network, strips, distort) if torch.rand(()) < DISTORTED_SHARE else strips
+            targets = as_samples(thinned(network(crops).logits)).softmax(1)
+        shown = _distorted(network, crops, distort) if torch.rand(()) < DISTORTED_SHARE else crops
         logits = as_samples(thinned(corrected(network, parameters.correction(), shown)))
         weights = class_weights[targets.max(1).indices]
         loss = (weights * F.cross_entropy(logits, targets, reduction="none")).sum() / weights.sum()
@@ -142,10 +142,10 @@ def _descend(
 
 
 @torch.no_grad()
-def _narrowest_strip(network: Network, frames: Sequence[Tensor]) -> int:
+def _narrowest_crop(network: Network, frames: Sequence[Tensor]) -> int:
     """Some models pool over a fixed width, and some take one size alone."""
     whole = min(frame.shape[3] for frame in frames)
-    width = strip_width(whole, STRIP_SHARE, LEAST_STRIP)
+    width = crop_width(whole, CROP_FRACTION, LEAST_CROP)
     while width < whole:
         try:
             network(frames[0][..., :width])
@@ -162,8 +162,8 @@ def _distorted(network: Network, images: Tensor, distortion: Callable[[Tensor], 
 def corrected(network: Network, correction: Correction, images: Tensor) -> Tensor:
     """The logits on the first batch of a stream, with the gate open."""
     tracker = Tracker(correction, GATE_OPEN)
-    frame = Frame(tracker, tracker.initial_state(), torch.ones((), dtype=torch.bool, device=images.device))
-    with lending(correction.layers, frame.lend):
+    frame = TrackedPass(tracker, tracker.initial_state(), torch.ones((), dtype=torch.bool, device=images.device))
+    with replaced_statistics(correction.layers, frame.choose):
         return network(images).logits
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gold_seg.core.statistics.correction import Correction
-from gold_seg.core.statistics.tracking import LARGEST_VARIANCE_SHARE
+from gold_seg.core.statistics.tracking import LARGEST_VARIANCE_WEIGHT
 
 #: Adam's rates. One channel's gradient is mostly noise, so shares also move by layer, and smoothly by depth.
 RATES = {"by_depth": 1e-2, "by_layer": 5e-3, "by_channel": 1e-2, "offset": 2.5e-3, "basis": 1e-3, "response": 1e-3}
@@ -23,8 +23,8 @@ class Parameters:
         shapes = {"by_depth": (2, DEPTH_KNOTS), "by_layer": (2, len(guess.layers)), "by_channel": (2, channels)}
         self.tensors = {name: clean.new_zeros(shape) for name, shape in (shapes | {"offset": (2, channels)}).items()}
         if rank:
-            live = (guess.weights > 0).reshape(-1, 1)
-            self.tensors["basis"] = live * torch.randn(first, rank).to(device) / live.sum().sqrt()
+            active = (guess.weights > 0).reshape(-1, 1)
+            self.tensors["basis"] = active * torch.randn(first, rank).to(device) / active.sum().sqrt()
             self.tensors["response"] = clean.new_zeros(rank, 2 * channels)
         for tensor in self.tensors.values():
             tensor.requires_grad_()
@@ -42,7 +42,7 @@ class Parameters:
         by_layer = learnt["by_depth"] @ self._spread + learnt["by_layer"]
         share = self.guess.share + trust * (by_layer[:, self._layer_of] + learnt["by_channel"])
         # A share at its limit keeps its gradient, so that it can come back.
-        share = strength * (share + (share.clamp(0, LARGEST_VARIANCE_SHARE - 1e-3) - share).detach())
+        share = strength * (share + (share.clamp(0, LARGEST_VARIANCE_WEIGHT - 1e-3) - share).detach())
         mean, variance = share * self.clean_change
         offset = strength * trust * learnt["offset"] - torch.stack([mean, variance.log1p() / 2])
         response = strength * trust * learnt["response"] if "response" in learnt else None

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 LAYERS = (nn.Conv2d, nn.ConvTranspose2d, nn.Linear)
-Layer = nn.Conv2d | nn.ConvTranspose2d | nn.Linear
+NormLayer = nn.Conv2d | nn.ConvTranspose2d | nn.Linear
 
 
 class SummedConvs(nn.ModuleList):
@@ -129,7 +129,7 @@ def pixel_classifier(module: nn.Module) -> Classifier:
     return (TokenClassifier if isinstance(module, nn.Linear) else Classifier)(module, sizes[-1][0], sizes[0][1])
 
 
-def folded(layer: Layer, weight: Tensor, adapter: Adapter) -> Tensor:
+def folded(layer: NormLayer, weight: Tensor, adapter: Adapter) -> Tensor:
     """`weight`, which has the shape of the layer's, with the adapter folded in."""
     return _by_class(layer, adapter.fold(_by_class(layer, weight)))
 
@@ -139,16 +139,16 @@ def as_samples(maps: Tensor) -> Tensor:
     return maps.movedim(1, -1).reshape(-1, maps.shape[1])
 
 
-def _by_class(layer: Layer, weight: Tensor) -> Tensor:
+def _by_class(layer: NormLayer, weight: Tensor) -> Tensor:
     """To (C, L, ...), and back."""
     return weight.transpose(0, 1) if isinstance(layer, nn.ConvTranspose2d) else weight
 
 
-def _is_linear(layer: Layer) -> bool:
+def _is_linear(layer: NormLayer) -> bool:
     return any(type(layer).forward is kind.forward for kind in LAYERS) and getattr(layer, "groups", 1) == 1
 
 
-def _apply(layer: Layer, features: Tensor, weight: Tensor) -> Tensor:
+def _apply(layer: NormLayer, features: Tensor, weight: Tensor) -> Tensor:
     if isinstance(layer, nn.Conv2d):
         return layer._conv_forward(features, weight, layer.bias)
     if isinstance(layer, nn.ConvTranspose2d):

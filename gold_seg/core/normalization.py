@@ -1,26 +1,19 @@
-"""Which statistics a model's BatchNorm layers use.
-
-Hooks lend a layer other buffers for one call, and its own forward does the rest. So SyncBN and layers with a fused
-activation need no code of their own, and the model's buffers never change.
-"""
+"""Which statistics a model's BatchNorm layers use: the base of all choices, and the usual ones."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 from typing import ClassVar
 
-import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from gold_seg.core.classifier import as_samples
 from gold_seg.core.state import Stateful
+from gold_seg.core.statistics.layers import NORM_LAYERS, NormLayer
+from gold_seg.core.statistics.moments import Moments, blend, moments, source_moments
+from gold_seg.core.statistics.replacement import Replacement, replace_statistics, replaced_statistics
 from gold_seg.settings import require_range
-
-NORM_LAYERS = (_BatchNorm, nn.LayerNorm, nn.GroupNorm, nn.modules.instancenorm._InstanceNorm)
-Moments = tuple[Tensor, Tensor]
 
 
 def norm_parameters(model: nn.Module) -> list[nn.Parameter]:
@@ -29,21 +22,15 @@ def norm_parameters(model: nn.Module) -> list[nn.Parameter]:
     return [parameter for layer in layers for parameter in layer.parameters(recurse=False)]
 
 
-def moments(maps: Tensor) -> Moments:
-    """Mean and variance by channel of (N, L, ...)."""
-    # BatchNorm's own kernel is several times as fast as torch.var_mean.
-    return torch.batch_norm_update_stats(as_samples(maps.detach()).float().contiguous(), None, None, 0.0)
-
-
 class Statistics(Stateful, ABC):
     """`current` holds, by layer name, the (mean, variance) that the frozen model would use in place of its own.
 
-    With `hooked` False, it acts only inside another's `replaced_by`.
+    It acts from now until `remove`, or with `installed` False only inside `applied`.
     """
 
     stateful: ClassVar[tuple[str, ...]] = ("current",)
 
-    def __init__(self, model: nn.Module, hooked: bool = True) -> None:
+    def __init__(self, model: nn.Module, installed: bool = True) -> None:
         self.layers = {
             name: module
             for name, module in model.named_modules()
@@ -51,21 +38,25 @@ class Statistics(Stateful, ABC):
         }
         self.current: dict[str, Moments] = {}
         #: The layers whose next call is on the stream's own batch, not on a view or for a teacher.
-        self.awaited: set[str] = set()
+        self.pending: set[str] = set()
         self.frozen = False
-        self._own: dict[str, tuple[dict[str, Tensor | None], float | None]] = {}
-        self._hooks = []
-        self._in_use = self
-        for name, layer in self.layers.items() if hooked else ():
-            self._hooks.append(layer.register_forward_pre_hook(partial(self._before, name)))
-            self._hooks.append(layer.register_forward_hook(partial(self._after, name), always_call=True))
+        self._targets = [NormLayer(name, module) for name, module in self.layers.items()]
+        self._undo: Callable[[], None] | None = replace_statistics(self._targets, self._choose) if installed else None
+
+    @abstractmethod
+    def moments_for(self, name: str, layer: _BatchNorm, inputs: Tensor) -> Moments | None:
+        """The statistics for this call, or None for the layer's own."""
+
+    def training_momentum(self) -> float | None:
+        """With a number, layers run as in training, and move what `moments_for` gave them at this rate."""
+        return None
 
     def expect_batch(self) -> None:
         """The next forward pass is on a new batch of the stream."""
-        self.awaited = set(self.layers)
+        self.pending = set(self.layers)
 
     @contextmanager
-    def held(self) -> Iterator[None]:
+    def fixed(self) -> Iterator[None]:
         """Use the current statistics whatever comes in, as a crop must: its own would not be the frame's."""
         frozen, self.frozen = self.frozen, True
         try:
@@ -74,13 +65,13 @@ class Statistics(Stateful, ABC):
             self.frozen = frozen
 
     @contextmanager
-    def replaced_by(self, other: "Statistics") -> Iterator[None]:
-        self._in_use = other
+    def applied(self) -> Iterator[None]:
+        """Meanwhile these statistics act, in the place of any that are installed."""
         try:
-            yield
+            with replaced_statistics(self._targets, self._choose):
+                yield
         finally:
-            self._in_use = self
-            other.awaited.clear()
+            self.pending.clear()
 
     def fold_into(self, weights: dict[str, Tensor]) -> None:
         """Write the current statistics into a state dict of the model."""
@@ -88,42 +79,31 @@ class Statistics(Stateful, ABC):
             weights[f"{name}.running_mean"], weights[f"{name}.running_var"] = mean.clone(), variance.clone()
 
     def remove(self) -> None:
-        for hook in self._hooks:
-            hook.remove()
+        if self._undo:
+            self._undo()
+        self._undo = None
 
-    @abstractmethod
-    def lend(self, name: str, layer: _BatchNorm, inputs: Tensor) -> Moments | None:
-        """The buffers for this call, or None for the layer's own."""
-
-    def _before(self, name: str, layer: _BatchNorm, arguments: tuple[Tensor, ...]) -> None:
-        own = dict(layer._buffers), layer.momentum
-        lender = self._in_use
-        lent = lender.current.get(name) if lender.frozen else lender.lend(name, layer, arguments[0])
-        if lent is not None:
-            self._own[name] = own
-            layer._buffers.update(running_mean=lent[0], running_var=lent[1])
-            if name in lender.awaited:
-                lender.current[name] = lent
-        lender.awaited.discard(name)
-
-    def _after(self, name: str, layer: _BatchNorm, *_: object) -> None:
-        if name in self._own:
-            buffers, layer.momentum = self._own.pop(name)
-            layer._buffers.update(buffers)
-            layer.training = False
+    def _choose(self, index: int, inputs: Tensor) -> Replacement | None:
+        name, layer = self._targets[index].name, self._targets[index].module
+        chosen = self.current.get(name) if self.frozen else self.moments_for(name, layer, inputs)
+        if chosen is not None and name in self.pending:
+            self.current[name] = chosen
+        self.pending.discard(name)
+        momentum = None if self.frozen or is_single_value(inputs) else self.training_momentum()
+        return None if chosen is None else Replacement(chosen, momentum=momentum)
 
 
 class BatchStatistics(Statistics):
     """Each batch's own statistics, with gradients through them. A single value has none, and keeps the source's."""
 
-    def lend(self, name: str, layer: _BatchNorm, inputs: Tensor) -> Moments | None:
-        if inputs.numel() == inputs.shape[1]:
+    def moments_for(self, name: str, layer: _BatchNorm, inputs: Tensor) -> Moments | None:
+        if is_single_value(inputs):
             return None
         mean, variance = source_moments(layer)
-        # In training mode with momentum 1, the layer writes this batch's statistics into the lent buffers.
-        layer.training, layer.momentum = True, 1.0
-        layer._buffers["num_batches_tracked"] = mean.new_zeros((), dtype=torch.long)
         return mean.clone(), variance.clone()
+
+    def training_momentum(self) -> float | None:
+        return 1.0
 
 
 class BlendedStatistics(Statistics):
@@ -133,8 +113,8 @@ class BlendedStatistics(Statistics):
         super().__init__(model)
         self.share = share
 
-    def lend(self, name: str, layer: _BatchNorm, inputs: Tensor) -> Moments | None:
-        if inputs.numel() == inputs.shape[1] or not self.share:
+    def moments_for(self, name: str, layer: _BatchNorm, inputs: Tensor) -> Moments | None:
+        if is_single_value(inputs) or not self.share:
             return None
         return blend(source_moments(layer), moments(inputs), self.share)
 
@@ -153,13 +133,13 @@ class RunningStatistics(Statistics):
         self.running: dict[str, Moments] = {}
         self.batches: dict[str, int] = {}
 
-    def lend(self, name: str, layer: _BatchNorm, inputs: Tensor) -> Moments | None:
-        if inputs.numel() == inputs.shape[1]:
+    def moments_for(self, name: str, layer: _BatchNorm, inputs: Tensor) -> Moments | None:
+        if is_single_value(inputs):
             return None
         source, batches = source_moments(layer), self.batches.get(name, 0) + 1
         rate = self.rate if self.from_source else max(self.rate, 1 / batches)
         running = blend(self.running.get(name, source), moments(inputs), rate)
-        if name in self.awaited:
+        if name in self.pending:
             self.running[name], self.batches[name] = running, batches
         return blend(source, running, self.share)
 
@@ -187,11 +167,6 @@ def build_statistics(model: nn.Module, settings: object) -> Statistics:
     return BlendedStatistics(model, chosen.norm_share) if chosen.norm_share < 1 else BatchStatistics(model)
 
 
-def source_moments(layer: _BatchNorm) -> Moments:
-    assert layer.running_mean is not None and layer.running_var is not None
-    return layer.running_mean, layer.running_var
-
-
-def blend(first: Moments, second: Moments, share: float | Tensor) -> Moments:
-    mean, variance = (start.lerp(end.to(start.dtype), share) for start, end in zip(first, second, strict=True))
-    return mean, variance
+def is_single_value(inputs: Tensor) -> bool:
+    """One value a channel has no statistics."""
+    return inputs.numel() == inputs.shape[1]

@@ -1,5 +1,6 @@
 """What is known of the source domain: labelled images, their class prototypes, or a calibration."""
 
+import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -9,8 +10,10 @@ from torch import Tensor
 from gold_seg.core.classifier import as_samples
 from gold_seg.core.network import Network
 from gold_seg.core.statistics.correction import Correction
+from gold_seg.errors import UserError
 
-Batch = tuple[Tensor, Tensor]
+logger = logging.getLogger(__name__)
+LabelledBatch = tuple[Tensor, Tensor]
 
 
 @dataclass
@@ -18,12 +21,12 @@ class SourceImages:
     """`load` turns indices below `count` into images, as the network takes them, and labels, on its device."""
 
     count: int
-    load: Callable[[Sequence[int]], Batch]
+    load: Callable[[Sequence[int]], LabelledBatch]
 
-    def sample(self, size: int) -> Batch:
+    def sample(self, size: int) -> LabelledBatch:
         return self.load(torch.randperm(self.count)[:size].tolist())
 
-    def batches(self, size: int) -> Iterator[Batch]:
+    def batches(self, size: int) -> Iterator[LabelledBatch]:
         for start in range(0, self.count, size):
             yield self.load(range(start, min(start + size, self.count)))
 
@@ -34,9 +37,24 @@ class Source:
     prototypes: Tensor | None = None
     calibration: Correction | None = None
 
+    def best_prototypes(self, network: Network, method: str) -> tuple[Tensor, str]:
+        """Prototypes (C, L), and where they are from. `method` is the name for messages."""
+        classifier = network.classifier
+        if self.prototypes is not None:
+            return self.prototypes.to(network.device), "given"
+        if self.images is not None:
+            return class_prototypes(network, self.images.batches(200)), "source images"
+        if not classifier.found:
+            # The features are the logits, in which each class has an axis of its own.
+            return classifier.two_sided(torch.eye(classifier.width, device=network.device)).T, "class axes"
+        if not classifier.linear:
+            raise UserError(f"With a classifier that is not linear, the method '{method}' needs --prototypes.")
+        logger.warning("No source prototypes were given, so '%s' uses the classifier's rows instead.", method)
+        return classifier.rows().sum(1).float(), "classifier rows"
+
 
 @torch.no_grad()
-def class_prototypes(network: Network, batches: Iterable[Batch]) -> Tensor:
+def class_prototypes(network: Network, batches: Iterable[LabelledBatch]) -> Tensor:
     """Each class's mean feature, (C, L), and zeros for a class that never occurs. Other labels are ignored."""
     classes = network.classifier.classes
     sums = torch.zeros(classes, network.classifier.width, device=network.device)

@@ -8,10 +8,10 @@ from torch import Tensor, nn
 
 from gold_seg.core.guard import input_faults, is_finite
 from gold_seg.core.statistics.correction import Correction
-from gold_seg.core.statistics.layers import lending
-from gold_seg.core.statistics.settings import StreamSettings
-from gold_seg.core.statistics.stream import FrameStatistics
-from gold_seg.core.statistics.tracking import Frame, Tracker
+from gold_seg.core.statistics.frames import FrameStatistics
+from gold_seg.core.statistics.replacement import replaced_statistics
+from gold_seg.core.statistics.settings import TrackerSettings
+from gold_seg.core.statistics.tracking import TrackedPass, Tracker, unflattened
 from gold_seg.errors import UserError
 from gold_seg.export.onnx_file import write_onnx
 from gold_seg.models.segmentation.base import SegmentationNetwork, probing
@@ -28,11 +28,12 @@ class _Adapting(nn.Module):
         faults = input_faults(self.network, images)
         # A state that has been damaged on its way back starts anew.
         state = torch.where(is_finite(state), state, 0.0)
-        frame = Frame(self.tracker, state, ~faults.any(), len(images))
-        with lending(self.tracker.correction.layers, frame.lend):
+        frame = TrackedPass(self.tracker, state, ~faults.any(), len(images))
+        with replaced_statistics(self.tracker.layers, frame.choose):
             logits = self.network.in_one_pass(torch.where(faults[0], 0.0, images))
         state = frame.next_state()
-        return logits, state, state[-2:-1], state[-1:]
+        scalars = unflattened(state).scalars
+        return logits, state, scalars.shift[None], scalars.gate[None]
 
 
 def write_adapting_graph(
@@ -40,7 +41,7 @@ def write_adapting_graph(
     example: Tensor,
     path: Path,
     notes: dict[str, Any],
-    settings: StreamSettings,
+    settings: TrackerSettings,
     calibration: Correction | None = None,
 ) -> None:
     """The graph takes inputs of the shape of `example`."""

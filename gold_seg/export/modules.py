@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from gold_seg.calibration.files import load_calibration
 from gold_seg.core.pixels import Pixels
-from gold_seg.core.statistics.settings import StreamSettings
+from gold_seg.core.statistics.settings import TrackerSettings
 from gold_seg.errors import UserError
 from gold_seg.export.adapting_graph import write_adapting_graph
 from gold_seg.models.files.checkpoints import weights_digest
@@ -35,7 +35,7 @@ def export_onnx(
     if not isinstance(example, Tensor) or example.dim() != 4:
         raise UserError("The example must be a tensor (N, channels, H, W), as the model takes it.")
     network = as_network(model, pixels=Pixels.given(mean, std), example=example)
-    chosen = build_settings(StreamSettings, settings, "method")
+    chosen = build_settings(TrackerSettings, settings, "method")
     loaded = load_calibration(Path(calibration), network, weights_digest(network.model)) if calibration else None
     with replacing(Path(path)) as partial:
         write_adapting_graph(network, example, partial, {}, chosen, loaded)

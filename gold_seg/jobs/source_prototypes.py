@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 
 from gold_seg.calibration.prototypes import save_prototypes
-from gold_seg.core.source import Batch, class_prototypes
+from gold_seg.core.source import LabelledBatch, class_prototypes
 from gold_seg.errors import UserError
 from gold_seg.predictors.base import Predictor
 from gold_seg.progress import progress_bar
@@ -28,7 +28,7 @@ def write_prototypes(path: Path, predictor: Predictor, stream: Stream, batch_siz
     return [name for name, row in zip(predictor.classes, prototypes, strict=True) if not row.any()]
 
 
-def _labelled_batches(predictor: Predictor, stream: Stream, size: int) -> Iterator[Batch]:
+def _labelled_batches(predictor: Predictor, stream: Stream, size: int) -> Iterator[LabelledBatch]:
     with closing(read_batches(stream, size)) as batches, progress_bar("prototypes", stream.length) as advance:
         for batch in batches:
             samples = [sample for sample in batch.samples if sample.label is not None]

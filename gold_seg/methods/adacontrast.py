@@ -13,7 +13,8 @@ from torchvision.transforms import v2
 from gold_seg.core.learning.losses import entropy
 from gold_seg.core.learning.optimizers import OptimizerSettings, build_optimizer
 from gold_seg.core.learning.teacher import Teacher
-from gold_seg.core.normalization import BatchStatistics, Moments, source_moments
+from gold_seg.core.normalization import BatchStatistics
+from gold_seg.core.statistics.moments import Moments, source_moments
 from gold_seg.methods.base import Method
 from gold_seg.settings import require_range
 
@@ -53,15 +54,17 @@ class TrainingStatistics(BatchStatistics):
 
     role: Literal["prediction", "student", "teacher"] = "prediction"
 
-    def lend(self, name: str, layer: _BatchNorm, inputs: Tensor) -> Moments | None:
+    def moments_for(self, name: str, layer: _BatchNorm, inputs: Tensor) -> Moments | None:
         if self.role == "prediction":
             return self.current.get(name)
-        lent = super().lend(name, layer, inputs)
-        if lent is not None and self.role == "student":
+        chosen = super().moments_for(name, layer, inputs)
+        if chosen is not None and self.role == "student":
             mean, variance = self.current.get(name) or source_moments(layer)
-            layer.momentum = STATISTICS_RATE
-            lent = self.current[name] = mean.clone(), variance.clone()
-        return lent
+            chosen = self.current[name] = mean.clone(), variance.clone()
+        return chosen
+
+    def training_momentum(self) -> float | None:
+        return {"student": STATISTICS_RATE, "teacher": 1.0}.get(self.role)
 
 
 class AdaContrast(Method):
@@ -74,7 +77,7 @@ class AdaContrast(Method):
     def setup(self) -> None:
         classifier, device, size = self.network.classifier, self.network.device, self.settings.queue_size
         self.statistics = TrainingStatistics(self.network.model)
-        parameters = self.train(self.network.model.parameters())
+        parameters = self.make_trainable(self.network.model.parameters())
         self.optimizer = build_optimizer(parameters, self.settings)
         self.optimizer.param_groups[0]["nesterov"] = True
         self.teacher = Teacher(parameters, self.settings.teacher_momentum)

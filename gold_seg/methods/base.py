@@ -1,4 +1,4 @@
-"""What every method has in common. A method adds its settings, `setup` and `adapt`."""
+"""The base of every method, and its lifecycle."""
 
 import logging
 from abc import ABC, abstractmethod
@@ -10,20 +10,20 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from gold_seg.core.classifier import folded
+from gold_seg.core.folding import fold_adapter
 from gold_seg.core.learning.teacher import substituted
 from gold_seg.core.network import Network, Task
 from gold_seg.core.normalization import Statistics
-from gold_seg.core.source import Source, SourceImages, class_prototypes
+from gold_seg.core.random_state import RandomState
+from gold_seg.core.source import Source, SourceImages
 from gold_seg.core.state import Stateful, moved, snapshot
 from gold_seg.core.subspace.adapter import SubspaceAdapter
 from gold_seg.errors import UserError
-from gold_seg.models import subnormals
+from gold_seg.methods.borrowed_model import BorrowedModel
+from gold_seg.methods.migrations import ReleasedNames, current_state
 
 logger = logging.getLogger(__name__)
 FILE_MODULE = "user_method"
-#: How mmseg and timm switch on gradient checkpointing in a model that is not training.
-CHECKPOINTING_FLAGS = ("with_cp", "grad_checkpointing")
 DEFINED: dict[str, type["Method"]] = {}
 
 
@@ -32,11 +32,18 @@ class NoSettings:
     pass
 
 
-class Method(Stateful, ABC):
-    """Adapts `network` in place, until `remove`. Defining a subclass with a `name` registers it.
+class Method(Stateful, ReleasedNames, ABC):
+    """Adapts `network` in place. Defining a subclass with a `name` registers it. Its life is:
 
-    Whatever a subclass changes along the stream goes into `stateful`, and resetting and resuming follow from that.
-    Its random draws come from torch's CPU generator, which is the method's own during `setup` and `adapt`.
+        the caller           which calls the subclass's
+        Method(network, …)   setup()          once: choose the statistics, the trained parameters and the optimiser
+        step(images)         adapt(images)    for each batch: predict it, then learn from it
+        predict(images)      infer(images)    at any time: predict, and change nothing
+        remove()                              at the end: the model is as it was
+
+    A subclass writes the right column, of which only `adapt` is required, and never the left. Whatever it changes
+    along the stream goes into `stateful`, from which `state_dict`, `load_state_dict` and `reset` follow. Its random
+    draws come from torch's CPU generator, which is the method's own during these calls.
     """
 
     name: ClassVar[str]
@@ -46,8 +53,6 @@ class Method(Stateful, ABC):
     task_defaults: ClassVar[dict[Task, dict[str, Any]]] = {}
     #: An episodic method adapts to each input, predicts it, and forgets it.
     episodic: ClassVar[bool] = False
-    #: For settings that a saved run may not know: the values with which the method behaves as it did then.
-    as_before: ClassVar[dict[str, Any]] = {}
     takes_calibration: ClassVar[bool] = False
     stateful: ClassVar[tuple[str, ...]] = ("trained", "optimizer", "statistics", "random_state", "steps")
 
@@ -55,6 +60,11 @@ class Method(Stateful, ABC):
         # A file is run by its path, so that a copy of a shipped method never takes that one's place.
         if "name" in vars(cls) and cls.__module__ != FILE_MODULE:
             DEFINED[cls.name] = cls
+
+    @classmethod
+    def for_task(cls, task: Task) -> type["Method"]:
+        """The class that does this task, where a name stands for several."""
+        return cls
 
     def __init__(self, network: Network, settings: Any, source: Source | None = None, seed: int = 0) -> None:
         self.network = network
@@ -73,23 +83,12 @@ class Method(Stateful, ABC):
         self.prototypes_from: str | None = None
         self.steps = 0
         self.frozen = False
-        #: Whether what `adapt` leaves to `then` waits for `update`.
+        #: Whether what `adapt` leaves to `after_prediction` waits for `update`.
         self.deferring = False
         self._pending: Callable[[], None] | None = None
-        self.random_state = torch.Generator().manual_seed(seed).get_state()
-        self._modes = {module: module.training for module in network.model.modules()}
-        self._gradients = {each: (each.requires_grad, each.grad) for each in network.model.parameters()}
-        # A pass that is repeated during the backward pass would find other statistics and another adapter.
-        self._checkpointing = {
-            (module, flag): value
-            for module in self._modes
-            for flag in CHECKPOINTING_FLAGS
-            if (value := vars(module).get(flag))
-        }
-        for module, flag in self._checkpointing:
-            setattr(module, flag, False)
-        self._flushed = subnormals.flush(network.model)
-        network.model.eval().requires_grad_(False).zero_grad()
+        self.random_state = RandomState(seed)
+        self._start: dict[str, Any] = {}
+        self._borrowed = BorrowedModel(network.model)
         try:
             with self._running():
                 self.setup()
@@ -103,6 +102,8 @@ class Method(Stateful, ABC):
                 self.name,
             )
         self._start = self.state_dict()
+
+    # What a subclass writes.
 
     def setup(self) -> None:
         """Choose the statistics, the trained parameters and the optimiser."""
@@ -132,99 +133,9 @@ class Method(Stateful, ABC):
         """Figures about the last step for the run's log: numbers, or lists of them."""
         return {}
 
-    def step(self, images: Tensor) -> Tensor:
-        """Predict a batch, then adapt to it. It works under the caller's `no_grad` or `inference_mode`."""
-        self.events, self._pending = [], None
-        if self.frozen:
-            return self.predict(images)
-        with self._running():
-            if self.statistics:
-                self.statistics.expect_batch()
-            try:
-                logits = self.adapt(images.clone() if images.is_inference() else images.detach())
-            finally:
-                if self.statistics:
-                    self.statistics.awaited.clear()
-        self.steps += 1
-        return logits.detach()
+    # What it may call.
 
-    def then(self, update: Callable[[], None]) -> None:
-        """For `adapt`: work that the prediction need not wait for."""
-        if self.deferring:
-            self._pending = update
-        else:
-            update()
-
-    def update(self) -> None:
-        """Do the work that the last step has deferred, if any."""
-        pending, self._pending = self._pending, None
-        if pending and not self.frozen:
-            with self._running():
-                pending()
-
-    def predict(self, images: Tensor) -> Tensor:
-        """Predict a batch and change nothing."""
-        random_state = self.random_state
-        with self._running(), torch.no_grad():
-            images = images.clone() if images.is_inference() else images
-            logits = Method.infer(self, images) if self.frozen else self.infer(images)
-        self.random_state = random_state
-        return logits
-
-    def freeze(self, frozen: bool = True) -> None:
-        """Stop updating. The model then predicts as it would with `frozen_weights`."""
-        self.frozen = frozen
-        if self.statistics:
-            self.statistics.frozen = frozen
-
-    def reset(self) -> None:
-        self.load_state_dict(self._start)
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._pending = None
-        with torch.inference_mode(False):
-            super().load_state_dict(moved(state, self.network.device))
-
-    def remove(self) -> None:
-        """Give the model back as it was."""
-        if self.statistics:
-            self.statistics.remove()
-        for name, parameter in self.trained.items():
-            parameter.data.copy_(self.originals[name])
-        if self._flushed:
-            subnormals.restore(self.network.model)
-        for parameter, (required, gradient) in self._gradients.items():
-            parameter.requires_grad, parameter.grad = required, gradient
-        for module, training in self._modes.items():
-            module.training = training
-        for (module, flag), value in self._checkpointing.items():
-            setattr(module, flag, value)
-
-    def frozen_weights(self) -> dict[str, Tensor]:
-        """A state dict for the unmodified model, with the current statistics and the adapter folded in."""
-        model, classifier = self.network.model, self.network.classifier
-        with self.predicting_weights():
-            weights = snapshot(model)
-        if self.statistics:
-            self.statistics.fold_into(weights)
-        if self.adapter and classifier.found:
-            if not classifier.linear:
-                raise UserError("The adapter folds only into a linear classifier, and this model's is not linear.")
-            for name, module in model.named_modules():
-                if module in classifier.layers:
-                    if f"{name}.weight" not in weights:
-                        raise UserError("The adapter can't be folded into a classifier whose weight is computed.")
-                    weights[f"{name}.weight"] = folded(module, weights[f"{name}.weight"], self.adapter).detach()
-        return weights
-
-    def trainable_share(self) -> float:
-        """The parameters that the method updates, its own included, in percent of the model's."""
-        groups = self.optimizer.param_groups if self.optimizer else []
-        updated = {each for group in groups for each in group["params"] if each.requires_grad}
-        total = sum(parameter.numel() for parameter in self._gradients)
-        return 100 * sum(parameter.numel() for parameter in updated | set(self.trained.values())) / total
-
-    def train(self, parameters: Iterable[nn.Parameter]) -> list[nn.Parameter]:
+    def make_trainable(self, parameters: Iterable[nn.Parameter]) -> list[nn.Parameter]:
         """For `setup`: declare the model's parameters that the method changes."""
         chosen = set(parameters)
         for name, parameter in self.network.model.named_parameters():
@@ -241,6 +152,13 @@ class Method(Stateful, ABC):
         self.optimizer.step()
         self.optimizer.zero_grad()
 
+    def after_prediction(self, update: Callable[[], None]) -> None:
+        """For `adapt`: work that the prediction need not wait for."""
+        if self.deferring:
+            self._pending = update
+        else:
+            update()
+
     def source_weights(self) -> AbstractContextManager[None]:
         """Puts the source weights in place, without gradients. The statistics stay the method's."""
         return substituted(self.trained.values(), self.originals.values())
@@ -252,33 +170,86 @@ class Method(Stateful, ABC):
 
     def prototypes(self) -> Tensor:
         """(C, L): given, computed from source images, or else the classifier's rows."""
-        classifier = self.network.classifier
-        if self.source.prototypes is not None:
-            self.prototypes_from = "given"
-            return self.source.prototypes.to(self.network.device)
-        if self.source.images is not None:
-            self.prototypes_from = "source images"
-            return class_prototypes(self.network, self.source.images.batches(200))
-        if not classifier.found:
-            # The features are the logits, in which each class has an axis of its own.
-            self.prototypes_from = "class axes"
-            return classifier.two_sided(torch.eye(classifier.width, device=self.network.device)).T
-        if not classifier.linear:
-            raise UserError(f"With a classifier that is not linear, the method '{self.name}' needs --prototypes.")
-        logger.warning("No source prototypes were given, so '%s' uses the classifier's rows instead.", self.name)
-        self.prototypes_from = "classifier rows"
-        return classifier.rows().sum(1).float()
+        prototypes, self.prototypes_from = self.source.best_prototypes(self.network, self.name)
+        return prototypes
+
+    # What the caller uses.
+
+    def step(self, images: Tensor) -> Tensor:
+        """Predict a batch, then adapt to it. It works under the caller's `no_grad` or `inference_mode`."""
+        self.events, self._pending = [], None
+        if self.frozen:
+            return self.predict(images)
+        with self._running():
+            if self.statistics:
+                self.statistics.expect_batch()
+            try:
+                logits = self.adapt(images.clone() if images.is_inference() else images.detach())
+            finally:
+                if self.statistics:
+                    self.statistics.pending.clear()
+        self.steps += 1
+        return logits.detach()
+
+    def update(self) -> None:
+        """Do the work that the last step has deferred, if any."""
+        pending, self._pending = self._pending, None
+        if pending and not self.frozen:
+            with self._running():
+                pending()
+
+    def predict(self, images: Tensor) -> Tensor:
+        """Predict a batch and change nothing."""
+        with self._running(keep_draws=False), torch.no_grad():
+            images = images.clone() if images.is_inference() else images
+            return Method.infer(self, images) if self.frozen else self.infer(images)
+
+    def freeze(self, frozen: bool = True) -> None:
+        """Stop updating. The model then predicts as it would with `frozen_weights`."""
+        self.frozen = frozen
+        if self.statistics:
+            self.statistics.frozen = frozen
+
+    def reset(self) -> None:
+        self.load_state_dict(self._start)
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._pending = None
+        with torch.inference_mode(False):
+            super().load_state_dict(moved(current_state(self.name, state, self._start), self.network.device))
+
+    def remove(self) -> None:
+        """Give the model back as it was."""
+        if self.statistics:
+            self.statistics.remove()
+        for name, parameter in self.trained.items():
+            parameter.data.copy_(self.originals[name])
+        self._borrowed.give_back()
+
+    def frozen_weights(self) -> dict[str, Tensor]:
+        """A state dict for the unmodified model, with the current statistics and the adapter folded in."""
+        with self.predicting_weights():
+            weights = snapshot(self.network.model)
+        if self.statistics:
+            self.statistics.fold_into(weights)
+        if self.adapter:
+            fold_adapter(weights, self.network, self.adapter)
+        return weights
+
+    def trainable_share(self) -> float:
+        """The parameters that the method updates, its own included, in percent of the model's."""
+        groups = self.optimizer.param_groups if self.optimizer else []
+        updated = {each for group in groups for each in group["params"] if each.requires_grad}
+        total = sum(parameter.numel() for parameter in self._borrowed.parameters)
+        return 100 * sum(parameter.numel() for parameter in updated | set(self.trained.values())) / total
 
     @contextmanager
-    def _running(self) -> Iterator[None]:
-        callers_state, caching = torch.get_rng_state(), torch.is_autocast_cache_enabled()
+    def _running(self, keep_draws: bool = True) -> Iterator[None]:
+        caching = torch.is_autocast_cache_enabled()
         # Within one autocast block, torch would go on using the first cast of a weight that has since changed.
         torch.set_autocast_cache_enabled(False)
-        torch.set_rng_state(self.random_state)
         try:
-            with torch.inference_mode(False), torch.enable_grad():
+            with self.random_state.applied(keep_draws), torch.inference_mode(False), torch.enable_grad():
                 yield
         finally:
-            self.random_state = torch.get_rng_state()
-            torch.set_rng_state(callers_state)
             torch.set_autocast_cache_enabled(caching)

@@ -50,7 +50,7 @@ class Cotta(Method):
         if self.settings.per_pixel and self.network.task != "segmentation":
             raise UserError("The setting method.per_pixel is for segmentation.")
         self.statistics = build_statistics(self.network.model, self.settings)
-        parameters = self.train(self.network.model.parameters())
+        parameters = self.make_trainable(self.network.model.parameters())
         self.optimizer = build_optimizer(parameters, self.settings)
         self.teacher = Teacher(parameters, self.settings.teacher_momentum)
 

@@ -43,7 +43,9 @@ class Deyo(Method):
     def setup(self) -> None:
         model = self.network.model
         self.statistics = build_statistics(model, self.settings)
-        self.optimizer = build_optimizer(self.train(norm_parameters_except(model, self.settings.frozen)), self.settings)
+        self.optimizer = build_optimizer(
+            self.make_trainable(norm_parameters_except(model, self.settings.frozen)), self.settings
+        )
 
     def adapt(self, images: Tensor) -> Tensor:
         settings, logits = self.settings, self.network(images).logits

@@ -54,7 +54,7 @@ class Diga(Method):
     def fused(self, images: Tensor) -> tuple[Tensor, Prototypes]:
         """The log of the fused shares, and the stream's prototypes with this frame in them."""
         settings, (maps, logits) = self.settings, self.network(images)
-        # A classifier may upsample. Prototypes live on the features' grid.
+        # A classifier may upsample. Prototypes active on the features' grid.
         features, shares = as_samples(maps), as_samples(_sized_as(logits, maps)).softmax(1)
         confidence, guesses = shares.max(1)
         members = F.one_hot(guesses, shares.shape[1]) * (confidence >= settings.confidence)[:, None].float()

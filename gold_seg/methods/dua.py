@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from gold_seg.core.learning.views import coin, random_crop
-from gold_seg.core.normalization import BatchStatistics, Moments, source_moments
+from gold_seg.core.normalization import Statistics, is_single_value
+from gold_seg.core.statistics.moments import Moments, source_moments
 from gold_seg.methods.base import Method
 from gold_seg.settings import require_range
 
@@ -28,17 +29,19 @@ class DuaSettings:
         require_range(self, 0, math.inf, "views")
 
 
-class TrainedStatistics(BatchStatistics):
+class TrainedStatistics(Statistics):
     """With a `rate`, a pass is BatchNorm's in training. Without one, it uses the running statistics."""
 
     rate: float | None = None
 
-    def lend(self, name: str, layer: _BatchNorm, inputs: Tensor) -> Moments | None:
-        if self.rate is None or super().lend(name, layer, inputs) is None:
-            return self.current.get(name)
-        mean, variance = self.current.get(name) or source_moments(layer)
-        layer.momentum, self.current[name] = self.rate, (mean.clone(), variance.clone())
-        return self.current[name]
+    def moments_for(self, name: str, layer: _BatchNorm, inputs: Tensor) -> Moments | None:
+        if self.rate is not None and not is_single_value(inputs):
+            mean, variance = self.current.get(name) or source_moments(layer)
+            self.current[name] = mean.clone(), variance.clone()
+        return self.current.get(name)
+
+    def training_momentum(self) -> float | None:
+        return self.rate
 
 
 class Dua(Method):

@@ -47,7 +47,7 @@ class Eata(Method):
 
     def setup(self) -> None:
         self.statistics = build_statistics(self.network.model, self.settings)
-        self.optimizer = build_optimizer(self.train(norm_parameters(self.network.model)), self.settings)
+        self.optimizer = build_optimizer(self.make_trainable(norm_parameters(self.network.model)), self.settings)
         self.mean_prediction: Tensor | None = None
         self.fisher: Tensor | None = None
         if self.settings.fisher_weight and self.source.images is None:

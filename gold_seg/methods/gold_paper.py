@@ -16,7 +16,7 @@ from gold_seg.core.learning.optimizers import build_optimizer
 from gold_seg.core.learning.teacher import Teacher
 from gold_seg.core.learning.views import Window, blur_and_noise, coin, strong_view
 from gold_seg.core.normalization import build_statistics, norm_parameters
-from gold_seg.core.subspace.tracking import GoldenSubspace, SubspaceSettings
+from gold_seg.core.subspace.golden_subspace import GoldenSubspace, SubspaceSettings
 from gold_seg.errors import UserError
 from gold_seg.methods.base import Method
 from gold_seg.methods.parts import BaselineSettings
@@ -60,7 +60,7 @@ class GoldPaper(Method):
             raise UserError("The settings method.projector_width and method.strong_views are for classification.")
         self.anchors = self.prototypes()
         self.statistics = build_statistics(model, self.settings)
-        parameters = self.train(model.parameters() if settings.trains == "all" else norm_parameters(model))
+        parameters = self.make_trainable(model.parameters() if settings.trains == "all" else norm_parameters(model))
         self.teacher = Teacher(parameters, settings.teacher_momentum)
         self.subspace = GoldenSubspace(self.network.classifier, settings, settings.rank)
         self.adapter = self.subspace.adapter

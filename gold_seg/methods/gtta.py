@@ -49,7 +49,7 @@ class Gtta(ConfidenceFilter):
         super().setup()
         self.source_images()
         self.statistics = build_statistics(self.network.model, self.settings)
-        self.optimizer = build_optimizer(self.train(self.network.model.parameters()), self.settings)
+        self.optimizer = build_optimizer(self.make_trainable(self.network.model.parameters()), self.settings)
 
     def adapt(self, images: Tensor) -> Tensor:
         with torch.no_grad():

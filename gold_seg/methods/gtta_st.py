@@ -36,9 +36,9 @@ class GttaSelfTraining(ConfidenceFilter):
         super().setup()
         model, last = self.network.model, set(self.network.classifier.module.parameters())
         self.statistics = build_statistics(model, self.settings)
-        self.optimizer = build_optimizer(self.train(set(model.parameters()) - last), self.settings)
+        self.optimizer = build_optimizer(self.make_trainable(set(model.parameters()) - last), self.settings)
         boosted = self.settings.lr * self.settings.classifier_boost
-        self.optimizer.add_param_group({"params": self.train(last), "lr": boosted})
+        self.optimizer.add_param_group({"params": self.make_trainable(last), "lr": boosted})
 
     def adapt(self, images: Tensor) -> Tensor:
         logits = self.network(images).logits

@@ -49,12 +49,12 @@ class Memo(Method):
     def setup(self) -> None:
         model, prior = self.network.model, self.settings.prior_strength
         self.statistics = BlendedStatistics(model, 1 / (prior + 1)) if prior else BatchStatistics(model)
-        self.optimizer = build_optimizer(self.train(model.parameters()), self.settings)
+        self.optimizer = build_optimizer(self.make_trainable(model.parameters()), self.settings)
         self.augment = (StillAugMix if self.network.task == "segmentation" else v2.AugMix)(severity=1, all_ops=False)
 
     def adapt(self, images: Tensor) -> Tensor:
         assert self.statistics is not None
-        self.statistics.awaited.clear()
+        self.statistics.pending.clear()
         return self.infer(images)
 
     def infer(self, images: Tensor) -> Tensor:

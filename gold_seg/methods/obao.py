@@ -42,7 +42,7 @@ class Obao(RobustTeacher):
         model, last_layer = self.network.model, self.network.classifier.module
         self.directions = F.normalize(self.prototypes())
         self.statistics = build_statistics(model, self.settings)
-        parameters = self.train(set(model.parameters()) - set(last_layer.parameters()))
+        parameters = self.make_trainable(set(model.parameters()) - set(last_layer.parameters()))
         self.optimizer = build_optimizer(parameters, self.settings)
         self.teacher = Teacher(parameters, self.settings.teacher_momentum)
         #: "pixels", "labels" and "entropies", row for row, once there are any.

@@ -48,7 +48,7 @@ def learn_and_predict(method: Method, images: Tensor, learn: Callable[[Tensor], 
     if not isinstance(settings, CropSettings) or not settings.crops:
         return learn(images)
     assert statistics is not None
-    statistics.awaited.clear()
+    statistics.pending.clear()
     learn(torch.cat([random_crop(images, settings.crop_size) for _ in range(settings.crops)]))
     statistics.expect_batch()
     with torch.no_grad():

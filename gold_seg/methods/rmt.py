@@ -70,7 +70,7 @@ class Rmt(RobustTeacher):
             self.source_images()
         self.contrast = PrototypeContrast(self.prototypes(), self.settings)
         self.statistics = build_statistics(self.network.model, self.settings)
-        parameters = self.train(self.network.model.parameters())
+        parameters = self.make_trainable(self.network.model.parameters())
         self.optimizer = build_optimizer([*parameters, *self.contrast.parameters()], self.settings)
         self.teacher = Teacher(parameters, self.settings.teacher_momentum)
         self.warm_up()

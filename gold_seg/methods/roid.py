@@ -43,7 +43,7 @@ class Roid(Method):
 
     def setup(self) -> None:
         self.statistics = build_statistics(self.network.model, self.settings)
-        self.optimizer = build_optimizer(self.train(norm_parameters(self.network.model)), self.settings)
+        self.optimizer = build_optimizer(self.make_trainable(norm_parameters(self.network.model)), self.settings)
         classes = self.network.classifier.classes
         self.mean_prediction = torch.full((classes,), 1 / classes, device=self.network.device)
 

@@ -14,8 +14,9 @@ from gold_seg.core.classifier import as_samples
 from gold_seg.core.learning.losses import cross_entropy, entropy
 from gold_seg.core.learning.optimizers import OptimizerSettings, build_optimizer
 from gold_seg.core.learning.teacher import Teacher
-from gold_seg.core.normalization import Moments, Statistics, blend, norm_parameters, source_moments
+from gold_seg.core.normalization import Statistics, norm_parameters
 from gold_seg.core.state import Stateful
+from gold_seg.core.statistics.moments import Moments, blend, source_moments
 from gold_seg.methods.base import Method
 from gold_seg.methods.parts import strongly_augmented
 from gold_seg.settings import require_range
@@ -50,26 +51,15 @@ class RobustStatistics(Statistics):
         super().__init__(model)
         self.rate = rate
         self.student: dict[str, Moments] = {}
-        self._hooks += [layer.register_forward_pre_hook(self._let_gradients_in) for layer in self.layers.values()]
-        self._with_gradients: Moments | None = None
 
-    def lend(self, name: str, layer: _BatchNorm, inputs: Tensor) -> Moments | None:
+    def moments_for(self, name: str, layer: _BatchNorm, inputs: Tensor) -> Moments | None:
         running = self.student if self.role == "student" else self.current
         if self.role != "prediction":
             variance, mean = torch.var_mean(as_samples(inputs).float(), 0, correction=0)
             mean, variance = blend(running.get(name) or source_moments(layer), (mean, variance), self.rate)
             running[name] = mean.detach(), variance.detach()
-            self._with_gradients = (mean, variance) if mean.requires_grad else None
+            return mean, variance
         return running.get(name)
-
-    def _let_gradients_in(self, layer: _BatchNorm, arguments: tuple[Tensor, ...]) -> Tensor | None:
-        """BatchNorm takes its buffers for constants. This leaves the input's values, and adds their gradients."""
-        if self._with_gradients is None:
-            return None
-        (mean, variance), self._with_gradients = self._with_gradients, None
-        deviation = (variance + layer.eps).sqrt()
-        inputs = (arguments[0].movedim(1, -1) - mean) * (deviation.detach() / deviation) + mean.detach()
-        return inputs.movedim(-1, 1).to(arguments[0].dtype)
 
 
 class Memory(Stateful):
@@ -115,7 +105,7 @@ class Rotta(Method):
 
     def setup(self) -> None:
         self.statistics = RobustStatistics(self.network.model, self.settings.norm_rate)
-        parameters = self.train(norm_parameters(self.network.model))
+        parameters = self.make_trainable(norm_parameters(self.network.model))
         self.optimizer = build_optimizer(parameters, self.settings)
         self.teacher = Teacher(parameters, self.settings.teacher_momentum)
         self.memory = Memory(self.network.classifier.classes, self.settings)

@@ -27,7 +27,7 @@ class Santa(Method):
     def setup(self) -> None:
         self.contrast = PrototypeContrast(self.prototypes(), self.settings)
         self.statistics = build_statistics(self.network.model, self.settings)
-        parameters = self.train(norm_parameters(self.network.model))
+        parameters = self.make_trainable(norm_parameters(self.network.model))
         self.optimizer = build_optimizer(parameters, self.settings)
         self.optimizer.add_param_group({"params": self.contrast.parameters()})
 

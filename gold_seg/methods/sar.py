@@ -49,7 +49,9 @@ class Sar(Method):
     def setup(self) -> None:
         model = self.network.model
         self.statistics = build_statistics(model, self.settings)
-        self.optimizer = build_optimizer(self.train(norm_parameters_except(model, self.settings.frozen)), self.settings)
+        self.optimizer = build_optimizer(
+            self.make_trainable(norm_parameters_except(model, self.settings.frozen)), self.settings
+        )
         self.mean_loss: float | None = None
         self.recoveries = 0
 

@@ -28,7 +28,7 @@ class Tent(Method):
 
     def setup(self) -> None:
         self.statistics = build_statistics(self.network.model, self.settings)
-        self.optimizer = build_optimizer(self.train(norm_parameters(self.network.model)), self.settings)
+        self.optimizer = build_optimizer(self.make_trainable(norm_parameters(self.network.model)), self.settings)
 
     def adapt(self, images: Tensor) -> Tensor:
         logits = learn_and_predict(self, images, self.learn)

@@ -71,7 +71,7 @@ class Vida(Method):
         self.added = [*self.low.parameters(), *self.high.parameters()]
         self.starts = [parameter.detach().clone() for parameter in self.added]
         self.statistics = build_statistics(model, self.settings)
-        parameters = self.train(model.parameters())
+        parameters = self.make_trainable(model.parameters())
         self.optimizer = build_optimizer(parameters, settings)
         self.optimizer.add_param_group({"params": self.added, "lr": settings.adapter_lr})
         self.teacher = Teacher(parameters, settings.teacher_momentum)
@@ -80,7 +80,7 @@ class Vida(Method):
         self.tilt = 0.0
 
     def adapt(self, images: Tensor) -> Tensor:
-        self.statistics.awaited.clear()
+        self.statistics.pending.clear()
         self.tilt = self.allot(images)
         self.statistics.expect_batch()
         with self.predicting_weights():

@@ -16,7 +16,7 @@ import torch
 from gold_seg.calibration.files import calibration_digest, load_calibration
 from gold_seg.calibration.prototypes import load_prototypes
 from gold_seg.config import RunSettings
-from gold_seg.core.source import Batch, Source, SourceImages
+from gold_seg.core.source import LabelledBatch, Source, SourceImages
 from gold_seg.errors import UserError
 from gold_seg.methods.base import Method
 from gold_seg.methods.registry import build_method, find_method, method_settings
@@ -55,7 +55,7 @@ class Experiment:
 
     def __init__(self, settings: RunSettings) -> None:
         values = dict(settings.method)
-        self.method_kind = find_method(values.pop("name"), settings.task)
+        self.method_kind = find_method(values.pop("name"), settings.task, values)
         self.method_settings = method_settings(self.method_kind, settings.task, values)
         kind = drive.DriveSettings if settings.task == "segmentation" else image_sets.ImageSetSettings
         self.extent, self.data = _split(settings.data, kind)
@@ -154,7 +154,7 @@ class Experiment:
             return data
         return dataclasses.replace(data, classes=class_order(location, self.predictor.classes))
 
-    def _load_source(self, indices: Sequence[int]) -> Batch:
+    def _load_source(self, indices: Sequence[int]) -> LabelledBatch:
         assert self.source_set is not None
         samples = [self.source_set[index] for index in indices]
         images = self.predictor.prepare([sample.image for sample in samples])

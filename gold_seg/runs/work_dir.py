@@ -14,6 +14,7 @@ from filelock import FileLock, Timeout
 
 from gold_seg.config import RunSettings
 from gold_seg.errors import UserError
+from gold_seg.methods.migrations import AS_BEFORE
 from gold_seg.methods.registry import find_method, method_settings
 from gold_seg.storage import load_tree
 
@@ -74,12 +75,13 @@ def with_saved_method(settings: RunSettings, folder: Path) -> RunSettings:
     """The settings to resume with, so that a run outlives a change of its method's defaults or settings.
 
     One that is not given takes its saved value, and one that the saved run did not know takes its default, or
-    the value in its method's `as_before`.
+    the value in `AS_BEFORE`.
     """
     if not (folder / STATE).exists():
         return settings
     identity, given = load_tree(folder / STATE, "state")["identity"], dict(settings.method)
-    saved, kind = identity["method"], find_method(given.pop("name"), settings.task)
+    saved = identity["method"]
+    kind = find_method(given.pop("name"), settings.task, saved | given)
     if (identity["task"], saved["name"]) != (settings.task, kind.name):
         return settings
     known = {field.name for field in dataclasses.fields(kind.Settings)}
@@ -88,7 +90,7 @@ def with_saved_method(settings: RunSettings, folder: Path) -> RunSettings:
     for key in sorted(known & given.keys() - saved.keys()):
         logger.warning("The run in %s began without the setting method.%s, so that keeps its default.", folder, key)
     kept = {key: value for key, value in (saved | given).items() if key in known and key in saved}
-    earlier = {key: value for key, value in kind.as_before.items() if key not in saved}
+    earlier = {key: value for key, value in AS_BEFORE.get(kind.name, kind.as_before).items() if key not in saved}
     return dataclasses.replace(settings, method={"name": settings.method["name"], **earlier, **kept})
 
 

@@ -1,13 +1,18 @@
 """Write the small stored files of one release: run it from an empty folder, with that release's checkout on PYTHONPATH.
 
-    python write_files.py
+    python write_files.py          the first release: the models and inputs, and runs of several methods
+    python write_files.py gold     a later one: `gold`'s files, the flags and the settings, on the first one's inputs
 
 Each run is left twice: `stopped` by a signal, and `finished`.
 """
 
+import argparse
+import dataclasses
+import importlib
 import json
 import shutil
 import signal
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -17,11 +22,11 @@ from mmseg.apis import inference_model
 from PIL import Image
 
 import gold_seg
-from gold_seg.cli import main
+from gold_seg.cli import COMMANDS, main
 from gold_seg.methods.base import Method
+from gold_seg.methods.registry import find_method, method_classes, method_settings
 from gold_seg.streams.builtin.drive import BuiltInDrive
 from gold_seg.streams.builtin.signs import BuiltInImages
-from tests.streams.simulator.stand_in import Simulator
 
 SEGMENTOR = """model = dict(
     type="EncoderDecoder",
@@ -50,6 +55,16 @@ RUNS = {
     "cls_gold": f"{CLASSIFY} --cfg-options method.step_images=8",
     **{f"cls_{name}": f"{CLASSIFY} --method {name}" for name in ("sar", "roid", "cotta")},
 }
+#: With random weights, classification's student would never answer otherwise.
+STUDENT = "method.step_images=8 method.mixed_below=1 method.gate_start=0 method.gate_full=0 method.budget=6.3"
+GOLD_RUNS = {
+    "gold": SEGMENT,
+    "gold_calibrated": f"{SEGMENT} --calibration calibration.safetensors --cfg-options method.budget=3.4",
+    "cls_gold": CLASSIFY,
+    "cls_gold_student": f"{CLASSIFY} --cfg-options {STUDENT} method.pull_back=0.1",
+    "cls_gold_confidence": f"{CLASSIFY} --cfg-options method.learner=confidence",
+}
+INPUTS = ("segmentor.py", "segmentor.pth", "classifier.py", "classifier.pth", "signs.npz", "images", "labels")
 STOP_AFTER = 3
 
 
@@ -72,7 +87,7 @@ def write_inputs():
     )
 
 
-def write_runs():
+def write_runs(runs):
     step = Method.step
 
     def step_then_stop(self, images):
@@ -81,15 +96,14 @@ def write_runs():
             signal.raise_signal(signal.SIGTERM)
         return logits
 
-    assert main(["prototypes", *SEGMENT.split()[1:]]) == 0
-    for name, line in RUNS.items():
+    for name, line in runs.items():
         assert main([*line.split(), "--work-dir", f"finished/{name}"]) == 0
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(Method, "step", step_then_stop)
             assert main([*line.split(), "--work-dir", f"stopped/{name}"]) == 128 + signal.SIGTERM
         if name != "gold":
             Path(f"finished/{name}/state.safetensors").unlink()
-    Path("commands.json").write_text(json.dumps(RUNS, indent=2) + "\n")
+    Path("commands.json").write_text(json.dumps(runs, indent=2) + "\n")
     for gallery in list(Path().glob("*/*/gallery")):
         if gallery.parent.name != "gold":
             shutil.rmtree(gallery)
@@ -117,6 +131,8 @@ def write_adaptation():
 def write_recording():
     import carla
 
+    from tests.streams.simulator.stand_in import Simulator
+
     carla.Client = Simulator().client
     assert (
         main(
@@ -139,8 +155,82 @@ def write_recording():
     )
 
 
-if __name__ == "__main__":
+def write_calibration():
+    """The clean frames are darker than the runs', so that the gate opens."""
+    Path("clean").mkdir()
+    for index in range(12):
+        image = np.array(Image.open(f"images/{index % 6}.png")) // 3
+        Image.fromarray(image[:, ::-1] if index < 6 else image).save(f"clean/{index}.png")
+    options = "--input clean --steps 6 --rank 2 --out calibration.safetensors"
+    assert main(["calibrate", *SEGMENT.split()[1:5], *options.split()]) == 0
+    shutil.rmtree("clean")
+
+
+def write_graphs():
+    """What each adapting graph takes and gives, frame after frame."""
+    import onnxruntime
+
+    frames = np.stack([np.array(Image.open(f"images/{index}.png"))[:16, :16] for index in range(3)])
+    frames = (frames.transpose(0, 3, 1, 2)[:, None].astype(np.float32) - 128) / 64
+    for name, calibration in (("graph", None), ("graph_calibrated", "calibration.safetensors")):
+        model = gold_seg.load_model("segmentor.py", "segmentor.pth")
+        gold_seg.export_onnx(model, torch.from_numpy(frames[0]), "graph.onnx", calibration=calibration)
+        session = onnxruntime.InferenceSession("graph.onnx")
+        tensors = [[each.name, each.type, each.shape] for each in session.get_inputs() + session.get_outputs()]
+        state, outputs = np.zeros(tensors[1][2], np.float32), []
+        for frame in frames:
+            outputs.append(session.run(None, {"input": frame, "state": state}))
+            state = outputs[-1][1]
+        recorded = {each.name: np.stack([row[at] for row in outputs]) for at, each in enumerate(session.get_outputs())}
+        np.savez_compressed(name, tensors=json.dumps(tensors), input=frames, **recorded)
+    Path("graph.onnx").unlink()
+
+
+def flags(command):
+    parser = argparse.ArgumentParser()
+    importlib.import_module(f"gold_seg.cli.{command}").add_arguments(parser)
+    return sorted(flag for action in parser._actions for flag in action.option_strings)
+
+
+def write_names():
+    settings = {
+        f"{name} {task}": dataclasses.asdict(method_settings(find_method(name, task), task, {}))
+        for name, kind in method_classes().items()
+        for task in kind.tasks
+    }
+    names = {
+        "flags": {command: flags(command) for command in COMMANDS},
+        "settings": settings,
+        "members": {
+            kind.__name__: [name for name in dir(kind) if not name.startswith("_")]
+            for kind in (gold_seg.Adaptation, Method)
+        },
+    }
+    for part, content in names.items():
+        lines = ",\n".join(f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in content.items())
+        Path(f"{part}.json").write_text(f"{{\n{lines}\n}}\n")
+
+
+def write_first_release():
     write_inputs()
-    write_runs()
+    assert main(["prototypes", *SEGMENT.split()[1:]]) == 0
+    write_runs(RUNS)
     write_adaptation()
     write_recording()
+
+
+def write_later_release():
+    for name in INPUTS:
+        given = Path(__file__).with_name("format_1") / name
+        (shutil.copytree if given.is_dir() else shutil.copy)(given, name)
+    write_calibration()
+    write_runs(GOLD_RUNS)
+    write_adaptation()
+    write_graphs()
+    write_names()
+    for name in INPUTS:
+        (shutil.rmtree if Path(name).is_dir() else Path.unlink)(Path(name))
+
+
+if __name__ == "__main__":
+    write_later_release() if sys.argv[1:] == ["gold"] else write_first_release()

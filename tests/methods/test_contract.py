@@ -8,7 +8,7 @@ import torch
 from gold_seg.core.normalization import StatisticsSettings
 from gold_seg.core.state import snapshot
 from gold_seg.errors import UserError
-from gold_seg.methods.registry import build_method, method_classes
+from gold_seg.methods.registry import build_method, find_method, method_classes
 from tests.methods.helpers import CLASSES, QUICK, batch, feed, start, tiny_network, tiny_source
 
 CASES = [
@@ -53,7 +53,7 @@ def test_the_past_matters_unless_nothing_is_kept(name, task):
 
 
 def test_running_statistics_are_a_setting_and_part_of_the_state(name, task):
-    if not issubclass(method_classes()[name].Settings, StatisticsSettings):
+    if not issubclass(find_method(name, task).Settings, StatisticsSettings):
         assert name in ("source", "gold", "adacontrast", "dua", "memo", "rotta")
         return
     method, other = (start(name, task, norm_share=0.5, norm_rate=0.3) for _ in range(2))

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gold_seg.core.normalization import source_moments
-from gold_seg.core.statistics.layers import Layer
-from gold_seg.core.statistics.settings import StreamSettings
-from gold_seg.core.statistics.shift import coordinates, live_channels
+from gold_seg.core.statistics.layers import NormLayer
+from gold_seg.core.statistics.moments import source_moments
+from gold_seg.core.statistics.settings import TrackerSettings
+from gold_seg.core.statistics.shift import active_channels, coordinates
 
-#: Keeps a dead channel's variance from dividing by 0, as a share of its layer's eps.
+#: Keeps a dead channel's variance from dividing by 0, as a fraction of its layer's eps.
 DEAD_VARIANCE = 1e-6
 
 
@@ -21,10 +21,10 @@ class Correction:
     Tensors (2, C) are about the first layer, where only the input can have changed, in `coordinates`.
     """
 
-    layers: list[Layer]
+    layers: list[NormLayer]
     #: (2, T)
     source: Tensor
-    #: (2, T): the share of the change that is weather, to be undone. The rest is the scene.
+    #: (2, T): the blend weights: the fraction of the change that is domain shift, to be undone. The rest is the scene.
     share: Tensor
     #: (2, T): added to the mean in deviations, and to the logarithm of the deviation.
     offset: Tensor
@@ -47,17 +47,17 @@ class Correction:
         return torch.tensor(values).repeat_interleave(torch.tensor(self.widths)).to(self.source.device)
 
 
-def plain_correction(layers: list[Layer], source: Tensor, shares: list[float]) -> Correction:
-    """One share a layer, and the shift from `source` as a mean over the live channels."""
+def plain_correction(layers: list[NormLayer], source: Tensor, blend: list[float]) -> Correction:
+    """One blend weight a layer, and the shift from `source` as a mean over the active channels."""
     width, zeros = layers[0].width, torch.zeros_like(source)
-    live = live_channels(layers[0], source[1, :width])
-    correction = Correction(layers, source, zeros, zeros, zeros, (live / live.sum().clamp_min(1)).expand(2, -1))
-    correction.share = correction.by_channel(shares).expand(2, -1)
+    active = active_channels(layers[0], source[1, :width])
+    correction = Correction(layers, source, zeros, zeros, zeros, (active / active.sum().clamp_min(1)).expand(2, -1))
+    correction.share = correction.by_channel(blend).expand(2, -1)
     correction.centre = coordinates(source[:, :width], correction.unit[:, :width])
     return correction
 
 
-def uncalibrated(layers: list[Layer], settings: StreamSettings) -> Correction | None:
+def uncalibrated(layers: list[NormLayer], settings: TrackerSettings) -> Correction | None:
     """Early layers show the light and the air, and deep ones the scene. None if no early layer is a BatchNorm."""
     tracked = [
         layer for layer in layers if layer.is_batch_norm and (layer.depth < settings.depth or settings.steady_floor)
@@ -65,8 +65,8 @@ def uncalibrated(layers: list[Layer], settings: StreamSettings) -> Correction | 
     if not tracked or tracked[0].depth >= settings.depth:
         return None
     source = torch.cat([torch.stack(source_moments(layer.module)) for layer in tracked], 1).float()
-    return plain_correction(tracked, source, [early_share(layer, settings) for layer in tracked])
+    return plain_correction(tracked, source, [early_weight(layer, settings) for layer in tracked])
 
 
-def early_share(layer: Layer, settings: StreamSettings) -> float:
+def early_weight(layer: NormLayer, settings: TrackerSettings) -> float:
     return settings.stream_share * max(0.0, 1 - (layer.depth / settings.depth) ** 2)

@@ -3,21 +3,21 @@
 import torch
 from torch import Tensor
 
-from gold_seg.core.statistics.layers import Layer
+from gold_seg.core.statistics.layers import NormLayer
 
-#: A channel is live if its output varies by at least this share of the liveliest one's.
-LIVE = 0.05
-#: A variance counts as at least this share of the source's.
+#: A channel is active if its output varies by at least this fraction of the most active one's.
+ACTIVE = 0.05
+#: A variance counts as at least this fraction of the source's.
 LEAST_VARIANCE = 1e-3
 
 
-def live_channels(layer: Layer, variance: Tensor) -> Tensor:
+def active_channels(layer: NormLayer, variance: Tensor) -> Tensor:
     """1 for the channels that carry signal, and 0 for those that training has switched off."""
     spread = variance.sqrt()
     if layer.is_batch_norm:
         weight = 1 if layer.module.weight is None else layer.module.weight.detach().abs()
         spread = weight * spread / (variance + layer.eps).sqrt()
-    return (spread > LIVE * spread.max()).float()
+    return (spread > ACTIVE * spread.max()).float()
 
 
 def coordinates(moments: Tensor, unit: Tensor) -> Tensor:

@@ -1,158 +1,89 @@
-"""Statistics that follow a stream of frames, as far as it has moved from the source."""
-
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from typing import Any
+"""BatchNorm statistics for a stream of unrelated images."""
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from gold_seg.core.network import Network, Output
-from gold_seg.core.normalization import Moments, Statistics, source_moments
-from gold_seg.core.statistics.correction import Correction, uncalibrated
-from gold_seg.core.statistics.layers import Layer, lending, survey
+from gold_seg.core.normalization import Statistics
+from gold_seg.core.statistics.moments import FEWEST_VALUES, Moments, blend, moments, pooled, source_moments, subsampled
 from gold_seg.core.statistics.settings import StreamSettings
-from gold_seg.core.statistics.tracking import SCALARS, Frame, Tracker
+from gold_seg.core.statistics.shift import ACTIVE
 
-Pass = Callable[[Tensor], Output]
-
-
-class _Measured(Exception):
-    """Ends a pass at the layer that it was made for."""
+#: Up to the first depth, statistics hardly depend on the class. From the second on, a run of one class ruins them.
+EARLY, DEEP = 0.25, 0.55
 
 
-class FrameStatistics(Statistics):
-    """Holds a `Tracker`'s state between frames. It acts only within `tracked` and `held`.
+class StreamStatistics(Statistics):
+    """Mixes each layer's source statistics with running ones, the present batch included.
 
-    Without a `correction`, the first frame shows which layers there are. If none can be tracked, there is nothing to
-    measure against, and the gate stays open.
+    With `early_only`, the deep layers keep the source's. The owner sets `shift` and `gate`, which scales the blend
+    weight of early layers. `settled` takes the place of the source's statistics where training has moved the weights.
     """
 
-    def __init__(self, network: Network, settings: StreamSettings, correction: Correction | None = None) -> None:
-        super().__init__(network.model, hooked=False)
-        self.network, self.settings = network, settings
-        self.tracker = Tracker(correction, settings) if correction else None
-        self.surveyed: list[Layer] | None = None
-        self.state: Tensor | None = None
-        self.jump, self.steadiness, self.shift, self.gate = 0.0, 1.0, 0.0, 1.0
-        #: The first layer's moments over all windows of the present frame.
-        self.whole: Moments | None = None
-        #: What was loaded before the layers were known.
-        self._loaded: dict[str, Any] | None = None
+    stateful = ("running", "images", "settled", "shift", "gate")
 
-    @property
-    def first(self) -> str | None:
-        """The layer at which the shift is measured."""
-        return self.tracker.correction.layers[0].name if self.tracker else None
+    def __init__(
+        self, model: nn.Module, settings: StreamSettings, installed: bool = True, early_only: bool = False
+    ) -> None:
+        super().__init__(model, installed)
+        self.settings, self.early_only = settings, early_only
+        self.running: dict[str, Moments] = {}
+        self.gated = bool(self.layers)
+        self.settled: dict[str, Moments] = {}
+        self.images, self.shift, self.gate = 0, 0.0, 1.0
+        depths = {name: index / len(self.layers) for index, name in enumerate(self.layers)}
+        self._momenta = {name: settings.momentum_at(depth) for name, depth in depths.items()}
+        self._reach = {name: ramp(-depth, -DEEP, -EARLY) if early_only else 1.0 for name, depth in depths.items()}
+        # Of the forward pass in progress, which may be one that is not kept.
+        self._earlier_images = 0
 
-    def lend(self, name: str, layer: _BatchNorm, inputs: Tensor) -> Moments | None:
-        return self.current.get(name)
+    def restart(self) -> None:
+        self.running, self.images = {}, 0
 
-    def prepare(self, images: Tensor) -> Tensor:
-        """The state for a pass on these images."""
-        if self.surveyed is None:
-            self.surveyed = survey(self.network.model, lambda: self.network(images))
-            if self.tracker is None and (correction := uncalibrated(self.surveyed, self.settings)):
-                self.tracker = Tracker(correction, self.settings)
-        if self.state is None:
-            self.state = self._loaded_state(self.tracker) if self.tracker else torch.zeros(0, device=images.device)
-            self._loaded = None
-        return self.state
+    def settle(self, toward: dict[str, Moments], weight: float) -> None:
+        for name, target in toward.items():
+            self.settled[name] = blend(self.settled.get(name, source_moments(self.layers[name])), target, weight)
 
-    def tracked(self, run: Pass, images: Tensor, state: Tensor, usable: Tensor) -> tuple[Output, Tensor, list[Moments]]:
-        """A pass that changes nothing. Also returns the next state and the statistics that were used, for `keep`."""
-        if self.tracker is None:
-            return run(images), state, []
-        frame = Frame(self.tracker, state, usable, len(images), self.whole)
-        with lending(self.tracker.correction.layers, frame.lend):
-            output = run(images)
-        complete = len(frame.lent) == len(self.tracker.sources)
-        return output, frame.next_state(), [frame.lent[index] for index in range(len(frame.lent))] if complete else []
+    def moments_for(self, name: str, layer: _BatchNorm, inputs: Tensor) -> Moments:
+        settings, source, batch = self.settings, self.settled.get(name, source_moments(layer)), len(inputs)
+        weight = settings.stream_share * self._reach[name] * (self.gate if self.early_only else 1)
+        momentum = 1 - (1 - self._momenta[name]) ** batch
+        if not weight or inputs.numel() / inputs.shape[1] / momentum < FEWEST_VALUES:
+            return source
+        latest = moments(subsampled(inputs))
+        if name == next(iter(self.running), name):
+            self._earlier_images = 0 if self._jumped(name, latest, layer) else self.images
+        images = self._earlier_images + batch
+        if self._earlier_images and name in self.running:
+            # Until the memory has filled, this is a plain mean.
+            latest = pooled(self.running[name], latest, max(momentum, batch / images))
+        if name in self.pending:
+            self.running[name], self.images = latest, images
+        return _between(source, latest, weight * images / (images + settings.prior_images), layer.eps)
 
-    def keep(self, state: Tensor, lent: list[Moments], scalars: Sequence[float]) -> None:
-        """`scalars` are the end of `state`, which the caller has fetched from the device."""
-        if self.tracker and lent:
-            self.state, (_, self.jump, self.steadiness, self.shift, self.gate) = state, scalars
-            self.current = {layer.name: each for layer, each in zip(self.tracker.correction.layers, lent, strict=True)}
-
-    @contextmanager
-    def held(self) -> Iterator[None]:
-        """Use the last frame's statistics whatever comes in, as a crop must: its own would not be the frame's."""
-        known = self._sources()
-        layers = [known[name][0] for name in self.current]
-        statistics = [(self.current[layer.name], known[layer.name][1]) for layer in layers]
-        with lending(layers, lambda index, _: statistics[index]):
-            yield
-
-    @contextmanager
-    def judged_on(self, windows: Sequence[Tensor]) -> Iterator[None]:
-        """Meanwhile the gate goes by all these windows, since one alone may show nothing but road."""
-        self.prepare(windows[0])
-        if self.tracker:
-            self.whole = first_moments(self.network, self.tracker.correction.layers[0], windows)
-        try:
-            yield
-        finally:
-            self.whole = None
-
-    def fold_into(self, weights: dict[str, Tensor]) -> None:
-        known = self._sources()
-        for name, lent in self.current.items():
-            layer, source = known[name]
-            if layer.is_batch_norm:
-                weights[f"{name}.running_mean"], weights[f"{name}.running_var"] = (each.clone() for each in lent)
-            else:
-                scale, shift = layer.affine(lent, source)
-                weights[f"{name}.weight"] = weights[f"{name}.weight"] * scale
-                weights[f"{name}.bias"] = weights[f"{name}.bias"] * scale + shift
-
-    def state_dict(self) -> dict[str, Any]:
-        """By layer name, so that a state still loads when other layers are tracked."""
-        running, images = {}, 0
-        if self._loaded:
-            running, images = self._loaded["running"], self._loaded["images"]
-        elif self.tracker and self.state is not None and (images := int(self.state[-SCALARS])):
-            correction = self.tracker.correction
-            parts = self.state[:-SCALARS].view(2, -1).split(correction.widths, 1)
-            running = {layer.name: tuple(part) for layer, part in zip(correction.layers, parts, strict=True)}
-        running = {name: tuple(each.clone() for each in moments) for name, moments in running.items()}
-        scalars = {"images": images, "jump": self.jump, "shift": self.shift, "gate": self.gate}
-        return super().state_dict() | {"running": running, **scalars}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        if unknown := state["current"].keys() - self._sources().keys():
-            raise ValueError(f"it has statistics for {min(unknown)}, which only its calibration has")
-        super().load_state_dict(state)
-        self.jump, self.shift, self.gate, self.state = state.get("jump", 0.0), state["shift"], state["gate"], None
-        self._loaded = {"running": state["running"], "images": state["images"]} if state["images"] else None
-
-    def _loaded_state(self, tracker: Tracker) -> Tensor:
-        state = tracker.initial_state()
-        if self._loaded:
-            sources = zip(tracker.correction.layers, tracker.sources, strict=True)
-            moments = [torch.stack(self._loaded["running"].get(layer.name, source)) for layer, source in sources]
-            scalars = state.new_tensor([self._loaded["images"], self.jump, self.steadiness, self.shift, self.gate])
-            state = torch.cat([torch.cat(moments, 1).view(-1).to(state), scalars])
-        return state
-
-    def _sources(self) -> dict[str, tuple[Layer, Moments]]:
-        known = {name: (Layer(name, module), source_moments(module)) for name, module in self.layers.items()}
-        tracked = zip(self.tracker.correction.layers, self.tracker.sources, strict=True) if self.tracker else ()
-        return known | {layer.name: (layer, source) for layer, source in tracked}
+    def _jumped(self, name: str, latest: Moments, layer: _BatchNorm) -> bool:
+        limit = self.settings.restart_shift
+        return limit is not None and name in self.running and shift_between(self.running[name], latest, layer) > limit
 
 
-@torch.no_grad()
-def first_moments(network: Network, layer: Layer, batches: Sequence[Tensor]) -> Moments:
-    """The moments of an early layer over several batches, from passes that stop there."""
-    found: list[Tensor] = []
+def ramp(value: float, start: float, full: float) -> float:
+    """0 up to `start`, and 1 from `full` on."""
+    return 1.0 if value >= full else 0.0 if not value > start else (value - start) / (full - start)
 
-    def measure(_: int, values: Tensor) -> None:
-        found.append(torch.stack(layer.moments(values)))
-        raise _Measured
 
-    for images in batches:
-        with lending([layer], measure), suppress(_Measured):
-            network(images)
-    means, variances = torch.stack(found).unbind(1)
-    return means.mean(0), variances.mean(0) + means.var(0, correction=0)
+def shift_between(before: Moments, after: Moments, layer: _BatchNorm) -> float:
+    """The median of |mean − earlier mean| / earlier std + ½ |log(variance / earlier variance)|.
+
+    Channels that training has switched off never move, and some models have more of those than of others.
+    """
+    variance = before[1].float() + layer.eps
+    moved = (after[0] - before[0]).abs() / variance.sqrt() + torch.log((after[1] + layer.eps) / variance).abs() / 2
+    spread = (1 - layer.eps / variance).clamp_min(0).sqrt() * (1 if layer.weight is None else layer.weight.abs())
+    return moved[spread >= ACTIVE * spread.max()].median().item()
+
+
+def _between(start: Moments, end: Moments, weight: float, eps: float) -> Moments:
+    """Variances mix geometrically. In fog they are so small that any of the source's, added, would swamp them."""
+    variance = start[1].float() + eps
+    variance = (variance * ((end[1] + eps) / variance) ** weight - eps).clamp_min(0)
+    return start[0].lerp(end[0].to(start[0].dtype), weight), variance.to(start[1].dtype)

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from gold_seg.core.network import Output
 from gold_seg.core.state import Stateful
-from gold_seg.core.statistics.batches import StreamStatistics, ramp
+from gold_seg.core.statistics.stream import StreamStatistics, ramp
 from gold_seg.methods.base import Method
 from gold_seg.methods.gold.class_runs import FIRST_CONCENTRATION, Concentration
 from gold_seg.methods.gold.shift_probe import ShiftProbe
@@ -26,7 +26,7 @@ class Scout(Stateful):
         self.method, self.network, self.settings = method, method.network, method.settings
         self.student, self.alone = student, alone
         self.probe = ShiftProbe(self.network)
-        self.statistics = StreamStatistics(self.network.model, self.settings, hooked=False, early_only=True)
+        self.statistics = StreamStatistics(self.network.model, self.settings, installed=False, early_only=True)
         self.concentration = Concentration(self.network.classifier.classes)
         self.handed_over = False
 
@@ -35,7 +35,7 @@ class Scout(Stateful):
         # Without BatchNorm there is nothing to measure against, and the gate stays open.
         if statistics.layers:
             with self.method.source_weights():
-                statistics.shift = self.probe.measure(images, self.student)
+                statistics.shift = self.probe.measure(images)
             statistics.gate = ramp(statistics.shift, settings.gate_start, settings.gate_full)
         return statistics.gate
 
@@ -49,7 +49,7 @@ class Scout(Stateful):
         if not statistics.gate:
             statistics.restart()
         statistics.expect_batch()
-        with self.method.source_weights(), self.student.replaced_by(statistics):
+        with self.method.source_weights(), statistics.applied():
             output = self.network(images)
         mixed = self.concentration.observe(output.logits) <= self.settings.mixed_below
         self.handed_over = mixed and statistics.gate == 1 and not self.alone

@@ -7,8 +7,9 @@ from torch import Tensor
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from gold_seg.core.network import Network
-from gold_seg.core.normalization import Moments, Statistics, source_moments
-from gold_seg.core.statistics.batches import pooled, sampled_moments, shift_between
+from gold_seg.core.normalization import Statistics
+from gold_seg.core.statistics.moments import Moments, moments, pooled, source_moments, subsampled
+from gold_seg.core.statistics.stream import shift_between
 
 #: Noise hardly shows in the first layer, whose channels follow colour and brightness, and plainly in the next few.
 LAYERS = 4
@@ -26,16 +27,16 @@ class ShiftProbe(Statistics):
     stateful = ("running", "images")
 
     def __init__(self, network: Network) -> None:
-        super().__init__(network.model, hooked=False)
+        super().__init__(network.model, installed=False)
         self.network = network
         self.running: dict[str, Moments] = {}
         self.images = 0
         self._seen: dict[str, Moments] = {}
 
-    def measure(self, images: Tensor, hooked: Statistics) -> float:
+    def measure(self, images: Tensor) -> float:
         """The layers' mean shift, these images included. Call it with the source weights in place."""
         sample, self._seen = images[:: math.ceil(len(images) / MOST_IMAGES)], {}
-        with hooked.replaced_by(self), suppress(_DeepEnoughError):
+        with self.applied(), suppress(_DeepEnoughError):
             self.network(sample)
         weight = len(images) / (min(self.images + PRIOR_IMAGES, MEMORY) + len(images))
         running, shifts = {}, []
@@ -46,8 +47,8 @@ class ShiftProbe(Statistics):
         self.running, self.images = running, self.images + len(images)
         return sum(shifts) / max(1, len(shifts))
 
-    def lend(self, name: str, layer: _BatchNorm, inputs: Tensor) -> None:
+    def moments_for(self, name: str, layer: _BatchNorm, inputs: Tensor) -> None:
         if name not in self._seen and inputs.numel() > inputs.shape[1]:
-            self._seen[name] = sampled_moments(inputs)
+            self._seen[name] = moments(subsampled(inputs))
         if len(self._seen) == min(LAYERS, len(self.layers)):
             raise _DeepEnoughError

@@ -1,29 +1,31 @@
 import pytest
 import torch
 from hypothesis import given
+from hypothesis import settings as hypothesis_settings
 from hypothesis import strategies as st
 from timm.layers import BatchNormAct2d, LayerNorm2d
 from torch import nn
 from torch.testing import assert_close
 
-from gold_seg.core.statistics.correction import plain_correction, uncalibrated
-from gold_seg.core.statistics.layers import Layer, lending, survey
-from gold_seg.core.statistics.settings import StreamSettings
-from gold_seg.core.statistics.tracking import LARGEST_VARIANCE_SHARE, SCALARS, Frame, Tracker
+from gold_seg.core.statistics.correction import Correction, plain_correction, uncalibrated
+from gold_seg.core.statistics.layers import NormLayer, survey
+from gold_seg.core.statistics.replacement import replaced_statistics
+from gold_seg.core.statistics.settings import TrackerSettings
+from gold_seg.core.statistics.tracking import LARGEST_VARIANCE_WEIGHT, TrackedPass, Tracker, unflattened
 
 OPEN = {"gate_start": 0, "gate_full": 0, "restart_shift": None}
 
 
 class Stream:
     def __init__(self, model, correction=None, **settings):
-        self.model, settings = model.eval(), StreamSettings(**settings)
-        self.tracker = Tracker(correction or uncalibrated([Layer("", model)], settings), settings)
+        self.model, settings = model.eval(), TrackerSettings(**settings)
+        self.tracker = Tracker(correction or uncalibrated([NormLayer("", model)], settings), settings)
         self.state = self.tracker.initial_state()
 
     @torch.no_grad()
     def __call__(self, images, usable=True):
-        frame = Frame(self.tracker, self.state, torch.tensor(usable), len(images))
-        with lending(self.tracker.correction.layers, frame.lend):
+        frame = TrackedPass(self.tracker, self.state, torch.tensor(usable), len(images))
+        with replaced_statistics(self.tracker.correction.layers, frame.choose):
             output = self.model(images)
         self.state = frame.next_state()
         self.shift, self.gate = self.state[-2:].tolist()
@@ -45,13 +47,79 @@ def test_running_statistics_are_those_of_all_images_seen(seed, batch):
     assert_close(stream.state[:6], torch.cat([mean, variance]), atol=1e-4, rtol=1e-4)
 
 
-@given(st.integers(0, 1000), st.floats(0, LARGEST_VARIANCE_SHARE))
+@given(st.integers(0, 1000), st.floats(0, LARGEST_VARIANCE_WEIGHT))
 def test_a_share_blends_the_frames_statistics_with_the_sources(seed, share):
     layer, images = nn.BatchNorm2d(8), 3 * noise(seed) + 2
     variance, mean = torch.var_mean(images, (0, 2, 3), correction=0)
     wanted = nn.functional.batch_norm(images, share * mean, 1 + share * (variance - 1))
     assert_close(Stream(layer, stream_share=share, **OPEN)(images), wanted, atol=1e-3, rtol=1e-3)
     assert not layer.running_mean.any() and "forward" not in vars(layer)
+
+
+class PlainTracker:
+    """The equations of tracking.py's docstring, layer by layer, in float64 and with branches."""
+
+    def __init__(self, correction, settings):
+        self.correction, self.settings = correction, settings
+        self.running = [torch.zeros(2, width).double() for width in correction.widths]
+        self.images = self.jump = 0.0
+
+    def phi(self, moments):
+        variance = self.correction.source[1, : moments.shape[1]]
+        return torch.stack([moments[0] / variance.sqrt(), (moments[1] / variance + 1e-3).log() / 2])
+
+    def pooled(self, index, x, n):
+        s, r, depth = self.settings, self.running[index], self.correction.layers[index].depth
+        w = max(1 - (1 - s.first_momentum ** (1 - depth) * s.last_momentum**depth) ** n, n / self.images)
+        blended = (1 - w) * r + w * x
+        mean_square = (1 - w) * (r[1] + r[0] ** 2) + w * (x[1] + x[0] ** 2)
+        return blended, torch.stack([blended[0], mean_square - blended[0] ** 2])
+
+    def __call__(self, measured, n):
+        """The statistics that each layer is to use, and the flat state."""
+        s, c = self.settings, self.correction
+        j = (self.phi(measured[0]) - self.phi(self.running[0])).abs().sum(0).mean().item()
+        self.jump += (j - self.jump) * n / min(max(self.images, n), 10 * n)
+        steadiness = min(1, max(0, 2 - n**0.5 * self.jump / s.steady_jump))
+        self.images = n + (0 if s.restart_shift is not None and j - self.jump > s.restart_shift else self.images)
+        blended, self.running = zip(*(self.pooled(index, x, n) for index, x in enumerate(measured)), strict=True)
+        change = self.phi(self.running[0]) - c.centre
+        shift = (c.weights * change.abs()).sum().item()
+        gate = min(1, max(0, (shift - s.gate_start) / (s.gate_full - s.gate_start)))
+        g = gate * self.images / (self.images + s.prior_images)
+        share, floored = c.share, c.share.clamp_min(s.steady_floor * s.stream_share)
+        a, b = g * (share + steadiness * (floored - share))
+        offset = g * (c.offset + (change.clamp(-3, 3).flatten().float() @ c.basis @ c.response).view(2, -1))
+        (mean, variance), (mean0, variance0) = torch.cat(blended, 1), c.source
+        used_mean = mean0 + a * (mean - mean0) + offset[0] * variance0.sqrt()
+        used_variance = (variance0 + c.eps) * (2 * offset[1]).exp() * (1 + b * (variance / variance0 - 1)) - c.eps
+        scalars = torch.tensor([self.images, self.jump, steadiness, shift, gate])
+        return torch.stack([used_mean, used_variance]), torch.cat([torch.cat(self.running, 1).flatten(), scalars])
+
+
+@hypothesis_settings(max_examples=25, deadline=None)
+@given(
+    seed=st.integers(0, 1000),
+    batch=st.integers(1, 3),
+    prior_images=st.sampled_from([0.0, 4.0]),
+    restart_shift=st.sampled_from([None, 0.6]),
+    steady_jump=st.floats(0.1, 1),
+)
+def test_the_fused_form_is_the_plain_equations(seed, batch, **chosen):
+    torch.manual_seed(seed)
+    layers = [NormLayer("", nn.BatchNorm2d(width, eps=0.01), depth=index / 2) for index, width in enumerate((3, 4, 2))]
+    learnt = 0.9 * torch.rand(2, 9), torch.randn(2, 9) / 5, torch.randn(2, 3) / 5, torch.rand(2, 3) / 3
+    correction = Correction(layers, torch.rand(2, 9) + 0.5, *learnt, torch.randn(6, 2) / 5, torch.randn(2, 18) / 5)
+    settings = TrackerSettings(gate_start=0.3, gate_full=1.5, **chosen)
+    tracker, plain = Tracker(correction, settings), PlainTracker(correction, settings)
+    state = tracker.initial_state()
+    for offset in (0.5, 0.5, 0.6, 0.7, 3, 3, 0):
+        frame = TrackedPass(tracker, state, torch.tensor(True), batch)
+        inputs = [torch.randn(batch, layer.width, 8, 8) + offset for layer in layers]
+        used = torch.cat([torch.stack(frame.choose(*each).moments) for each in enumerate(inputs)], 1)
+        state = frame.next_state()
+        measured = [torch.stack(torch.var_mean(each.double(), (0, 2, 3), correction=0)[::-1]) for each in inputs]
+        assert_close((used, state), plain(measured, batch), atol=1e-4, rtol=1e-4, check_dtype=False)
 
 
 def test_a_shut_gate_gives_the_source_to_the_bit_and_a_jump_restarts():
@@ -66,7 +134,7 @@ def test_a_shut_gate_gives_the_source_to_the_bit_and_a_jump_restarts():
 @pytest.mark.parametrize(("scatter", "deep_share"), [(0.0, 0.75 * 0.65), (1.0, 0.0)])
 def test_deep_layers_follow_a_steady_stream_alone(scatter, deep_share):
     early, deep = nn.BatchNorm2d(8), nn.BatchNorm2d(8)
-    correction = uncalibrated([Layer("0", early), Layer("1", deep, depth=1.0)], StreamSettings())
+    correction = uncalibrated([NormLayer("0", early), NormLayer("1", deep, depth=1.0)], TrackerSettings())
     stream, inputs = Stream(nn.Sequential(early, deep), correction, **OPEN), []
     early.register_forward_hook(lambda _, __, output: inputs.append(output))
     outputs = [stream(noise(seed) + 4 + scatter * (-1) ** seed) for seed in range(20)]
@@ -79,15 +147,15 @@ def test_where_every_frame_jumps_none_restarts():
     stream = Stream(nn.BatchNorm2d(8))
     for seed in range(9):
         stream(noise(seed) + (2 if seed % 2 else 1))
-    assert stream.state[-SCALARS] == 9
+    assert unflattened(stream.state).scalars.images == 9
 
 
 @pytest.mark.parametrize("scale", [1e-5, 1, 1e3])
 def test_dead_channels_and_eps_leave_the_shift_alone(scale):
     layer = nn.BatchNorm2d(8, eps=1e-3)
-    live = torch.tensor([1.0, 1, 1, 0, 0, 0, 0, 0])
-    layer.running_var = live * max(scale, 1e-3) ** 2
-    images = live[:, None, None] * max(scale, 1e-3) * (noise(0) / 2 + 1)
+    active = torch.tensor([1.0, 1, 1, 0, 0, 0, 0, 0])
+    layer.running_var = active * max(scale, 1e-3) ** 2
+    images = active[:, None, None] * max(scale, 1e-3) * (noise(0) / 2 + 1)
     stream = Stream(layer)
     assert stream(images).isfinite().all()
     assert stream.shift == pytest.approx(1 + torch.tensor(2.0).log().item(), abs=0.05)
@@ -136,4 +204,4 @@ def test_the_survey_goes_by_the_calls_and_leaves_out_what_has_no_statistics():
 def test_a_large_map_is_sampled_away_from_its_border(layout):
     maps = torch.randn(2, 4, 130, 300).contiguous(memory_format=layout)[..., 7:]
     wanted = torch.var_mean(maps[..., 2::4, 2::4], (0, 2, 3), correction=0)[::-1]
-    assert_close(Layer("", nn.BatchNorm2d(4)).moments(maps), wanted)
+    assert_close(NormLayer("", nn.BatchNorm2d(4)).moments(maps), wanted)

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 from gold_seg.core.classifier import Classifier, SummedConvs
 from gold_seg.core.subspace.adapter import SubspaceAdapter
 from gold_seg.core.subspace.agop import AutogradAgop, LinearAgop
-from gold_seg.core.subspace.tracking import GoldenSubspace, SubspaceSettings
+from gold_seg.core.subspace.golden_subspace import GoldenSubspace, SubspaceSettings
 
 seeds, classes, widths = st.integers(0, 2**31), st.integers(2, 6), st.integers(7, 16)
 kinds = st.sampled_from(["linear", "pointwise", "dilated"])

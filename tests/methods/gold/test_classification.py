@@ -5,7 +5,7 @@ import pytest
 import torch
 from torch import nn
 
-from gold_seg.core.statistics.batches import StreamStatistics, shift_between
+from gold_seg.core.statistics.stream import StreamStatistics, shift_between
 from gold_seg.methods.gold.class_runs import RunPrior
 from gold_seg.methods.registry import build_method
 from gold_seg.models.classification.by_name import ImageClassifier, load_classifier

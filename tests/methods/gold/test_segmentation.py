@@ -9,7 +9,7 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import gold_seg
-from gold_seg.methods.gold.confidence import PREDICTION_COST, STEP_COST
+from gold_seg.methods.gold.segmentation import PREDICTION_COST, STEP_COST
 from gold_seg.methods.registry import build_method
 from gold_seg.models.segmentation.mmseg_segmentor import Segmentor
 from gold_seg.streams.builtin.drive import BuiltInDrive
@@ -61,7 +61,7 @@ def widths_stepped_on(method, inputs):
 
 
 @pytest.mark.parametrize("budget", [1.2, 1.35, 1.7, 2.5, 3.4])
-def test_the_steps_spend_the_budget_on_strips_of_one_width(inputs, budget):
+def test_the_steps_spend_the_budget_on_crops_of_one_width(inputs, budget):
     widths = widths_stepped_on(gold(budget=budget), inputs)
     steady = len(inputs) - 1  # the first frame never is
     affordable = (budget - PREDICTION_COST) * steady / (STEP_COST * widths[0] / 256)
@@ -74,7 +74,7 @@ def test_unrelated_scenes_take_no_step_on_the_network(inputs):
     assert method.statistics.gate == 1 and method.adapter.scale.any()
 
 
-def test_step_pixels_bounds_the_strip_whatever_the_budget(inputs):
+def test_step_pixels_bounds_the_crop_whatever_the_budget(inputs):
     assert set(widths_stepped_on(gold(budget=9, step_pixels=12_000), inputs[:2])) == {96}
 
 

@@ -1,0 +1,160 @@
+"""Statistics that follow a stream of frames, as far as it has moved from the source."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.modules.batchnorm import _BatchNorm
+
+from gold_seg.core.network import Network, Output
+from gold_seg.core.normalization import Statistics
+from gold_seg.core.statistics.correction import Correction, uncalibrated
+from gold_seg.core.statistics.layers import NormLayer, survey
+from gold_seg.core.statistics.moments import Moments, source_moments
+from gold_seg.core.statistics.replacement import Replacement, replaced_statistics
+from gold_seg.core.statistics.settings import TrackerSettings
+from gold_seg.core.statistics.tracking import Scalars, TrackedPass, Tracker, TrackerState, unflattened
+
+Pass = Callable[[Tensor], Output]
+
+
+class _Measured(Exception):
+    """Ends a pass at the layer that it was made for."""
+
+
+class FrameStatistics(Statistics):
+    """Holds a `Tracker`'s state between frames. It acts only within `tracked` and `fixed`.
+
+    Without a `correction`, the first frame shows which layers there are. If none can be tracked, there is nothing to
+    measure against, and the gate stays open.
+    """
+
+    def __init__(self, network: Network, settings: TrackerSettings, correction: Correction | None = None) -> None:
+        super().__init__(network.model, installed=False)
+        self.network, self.settings = network, settings
+        self.tracker = Tracker(correction, settings) if correction else None
+        self.surveyed: list[NormLayer] | None = None
+        self.state: Tensor | None = None
+        self.jump, self.steadiness, self.shift, self.gate = 0.0, 1.0, 0.0, 1.0
+        #: The first layer's moments over all windows of the present frame.
+        self.whole: Moments | None = None
+        #: What was loaded before the layers were known.
+        self._loaded: dict[str, Any] | None = None
+
+    @property
+    def gated(self) -> bool:
+        return self.tracker is not None
+
+    def moments_for(self, name: str, layer: _BatchNorm, inputs: Tensor) -> Moments | None:
+        return self.current.get(name)
+
+    def prepare(self, images: Tensor) -> Tensor:
+        """The state for a pass on these images."""
+        if self.surveyed is None:
+            self.surveyed = survey(self.network.model, lambda: self.network(images))
+            if self.tracker is None and (correction := uncalibrated(self.surveyed, self.settings)):
+                self.tracker = Tracker(correction, self.settings)
+        if self.state is None:
+            self.state = self._loaded_state(self.tracker) if self.tracker else torch.zeros(0, device=images.device)
+            self._loaded = None
+        return self.state
+
+    def tracked(self, run: Pass, images: Tensor, state: Tensor, usable: Tensor) -> tuple[Output, Tensor, list[Moments]]:
+        """A pass that changes nothing. Also returns the next state and the statistics that were used, for `keep`."""
+        if self.tracker is None:
+            return run(images), state, []
+        frame = TrackedPass(self.tracker, state, usable, len(images), self.whole)
+        with replaced_statistics(self.tracker.layers, frame.choose):
+            output = run(images)
+        complete = len(frame.used) == len(self.tracker.sources)
+        return output, frame.next_state(), [frame.used[index] for index in range(len(frame.used))] if complete else []
+
+    def keep(self, state: Tensor, used: list[Moments], scalars: Sequence[float]) -> None:
+        """`scalars` are the values of the state's `Scalars`, which the caller has fetched from the device."""
+        if self.tracker and used:
+            self.state, (_, self.jump, self.steadiness, self.shift, self.gate) = state, scalars
+            self.current = {layer.name: each for layer, each in zip(self.tracker.layers, used, strict=True)}
+
+    @contextmanager
+    def fixed(self) -> Iterator[None]:
+        """Use the last frame's statistics whatever comes in, as a crop must: its own would not be the frame's."""
+        known = self._sources()
+        layers = [known[name][0] for name in self.current]
+        statistics = [Replacement(self.current[layer.name], known[layer.name][1]) for layer in layers]
+        with replaced_statistics(layers, lambda index, _: statistics[index]):
+            yield
+
+    @contextmanager
+    def judged_on(self, windows: Sequence[Tensor]) -> Iterator[None]:
+        """Meanwhile the gate goes by all these windows, since one alone may show nothing but road."""
+        self.prepare(windows[0])
+        if self.tracker:
+            self.whole = first_moments(self.network, self.tracker.layers[0], windows)
+        try:
+            yield
+        finally:
+            self.whole = None
+
+    def fold_into(self, weights: dict[str, Tensor]) -> None:
+        known = self._sources()
+        for name, used in self.current.items():
+            layer, source = known[name]
+            if layer.is_batch_norm:
+                weights[f"{name}.running_mean"], weights[f"{name}.running_var"] = (each.clone() for each in used)
+            else:
+                scale, shift = layer.affine(used, source)
+                weights[f"{name}.weight"] = weights[f"{name}.weight"] * scale
+                weights[f"{name}.bias"] = weights[f"{name}.bias"] * scale + shift
+
+    def state_dict(self) -> dict[str, Any]:
+        """By layer name, so that a state still loads when other layers are tracked."""
+        running, images = {}, 0
+        if self._loaded:
+            running, images = self._loaded["running"], self._loaded["images"]
+        elif self.tracker and self.state is not None:
+            state = unflattened(self.state)
+            if images := int(state.scalars.images):
+                parts = state.running.split(self.tracker.correction.widths, 1)
+                running = {layer.name: tuple(part) for layer, part in zip(self.tracker.layers, parts, strict=True)}
+        running = {name: tuple(each.clone() for each in moments) for name, moments in running.items()}
+        scalars = {"images": images, "jump": self.jump, "shift": self.shift, "gate": self.gate}
+        return super().state_dict() | {"running": running, **scalars}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        if unknown := state["current"].keys() - self._sources().keys():
+            raise ValueError(f"it has statistics for {min(unknown)}, which only its calibration has")
+        super().load_state_dict(state)
+        self.jump, self.shift, self.gate, self.state = state["jump"], state["shift"], state["gate"], None
+        self._loaded = {"running": state["running"], "images": state["images"]} if state["images"] else None
+
+    def _loaded_state(self, tracker: Tracker) -> Tensor:
+        state = tracker.initial_state()
+        if self._loaded:
+            sources = zip(tracker.layers, tracker.sources, strict=True)
+            moments = [torch.stack(self._loaded["running"].get(layer.name, source)) for layer, source in sources]
+            scalars = state.new_tensor([self._loaded["images"], self.jump, self.steadiness, self.shift, self.gate])
+            state = TrackerState(torch.cat(moments, 1).to(state), Scalars(*scalars)).flat()
+        return state
+
+    def _sources(self) -> dict[str, tuple[NormLayer, Moments]]:
+        known = {name: (NormLayer(name, module), source_moments(module)) for name, module in self.layers.items()}
+        tracked = zip(self.tracker.layers, self.tracker.sources, strict=True) if self.tracker else ()
+        return known | {layer.name: (layer, source) for layer, source in tracked}
+
+
+@torch.no_grad()
+def first_moments(network: Network, layer: NormLayer, batches: Sequence[Tensor]) -> Moments:
+    """The moments of an early layer over several batches, from passes that stop there."""
+    found: list[Tensor] = []
+
+    def measure(_: int, values: Tensor) -> None:
+        found.append(torch.stack(layer.moments(values)))
+        raise _Measured
+
+    for images in batches:
+        with replaced_statistics([layer], measure), suppress(_Measured):
+            network(images)
+    means, variances = torch.stack(found).unbind(1)
+    return means.mean(0), variances.mean(0) + means.var(0, correction=0)

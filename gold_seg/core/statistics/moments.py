@@ -1,0 +1,51 @@
+"""Means and variances by channel: measuring and mixing them."""
+
+import torch
+from torch import Tensor
+from torch.nn.modules.batchnorm import _BatchNorm
+
+from gold_seg.core.classifier import as_samples
+
+Moments = tuple[Tensor, Tensor]
+#: Maps are subsampled down to about this many pixels on their short side.
+SAMPLED_SIDE = 32
+#: A layer whose statistics would rest on fewer values a channel, as behind global pooling, keeps the source's.
+FEWEST_VALUES = 32
+
+
+def moments(maps: Tensor) -> Moments:
+    """Of (N, L, ...)."""
+    # BatchNorm's own kernel is several times as fast as torch.var_mean.
+    return torch.batch_norm_update_stats(as_samples(maps.detach()).float().contiguous(), None, None, 0.0)
+
+
+def source_moments(layer: _BatchNorm) -> Moments:
+    assert layer.running_mean is not None and layer.running_var is not None
+    return layer.running_mean, layer.running_var
+
+
+def subsampled(maps: Tensor) -> Tensor:
+    """The middle of each cell of a large map, since its border shows the padding."""
+    stride = min(maps.shape[2:]) // SAMPLED_SIDE if maps.dim() == 4 else 1
+    if stride <= 1:
+        return maps
+    start = stride // 2
+    if torch.compiler.is_compiling():
+        return maps[..., start::stride, start::stride]
+    # The same in one operator call.
+    size, (*outer, down, across) = [len(range(start, side, stride)) for side in maps.shape[2:]], maps.stride()
+    offset = int(maps.storage_offset()) + start * (down + across)
+    view = maps.as_strided((*maps.shape[:2], *size), (*outer, stride * down, stride * across), offset)
+    return view.contiguous(memory_format=torch.channels_last if outer[1] == 1 else torch.contiguous_format)
+
+
+def blend(first: Moments, second: Moments, weight: float | Tensor) -> Moments:
+    """Means and variances alike go by `weight` of the way from `first` to `second`."""
+    mean, variance = (start.lerp(end.to(start.dtype), weight) for start, end in zip(first, second, strict=True))
+    return mean, variance
+
+
+def pooled(old: Moments, new: Moments, weight: float | Tensor) -> Moments:
+    """The moments of the mixture. Unlike a blend's, its variance holds the spread between the two means."""
+    mean, variance = blend(old, new, weight)
+    return mean, variance + weight * (1 - weight) * (new[0] - old[0]).square()

@@ -4,6 +4,8 @@ import pytest
 
 transformers = pytest.importorskip("transformers")
 NAMES = {"id2label": dict(enumerate(["road", "sky", "car", "tree", "person"]))}
+# DETR's mask head halves its width four times, in groups of eight channels.
+DETR = dict(d_model=128, encoder_layers=1, decoder_layers=1, encoder_ffn_dim=16, decoder_ffn_dim=16, num_queries=6)
 
 
 def backbone():
@@ -37,10 +39,38 @@ def mask2former():
     return transformers.Mask2FormerForUniversalSegmentation(config), processor
 
 
+def maskformer():
+    decoder = transformers.DetrConfig(backbone_config=backbone(), **DETR)
+    sizes = dict(fpn_feature_size=32, mask_feature_size=32)
+    config = transformers.MaskFormerConfig(backbone_config=backbone(), decoder_config=decoder, **sizes, **NAMES)
+    processor = transformers.MaskFormerImageProcessor(size={"height": 64, "width": 96})
+    return transformers.MaskFormerForInstanceSegmentation(config), processor
+
+
+def detr(name="Detr"):
+    config = getattr(transformers, f"{name}Config")(backbone_config=backbone(), **DETR, **NAMES)
+    processor = getattr(transformers, f"{name}ImageProcessor")(size={"height": 64, "width": 96})
+    return getattr(transformers, f"{name}ForSegmentation")(config), processor
+
+
+def conditional_detr():
+    return detr("ConditionalDetr")
+
+
+def eomt(**options):
+    if not hasattr(transformers, "EomtConfig"):
+        pytest.skip("this release of transformers has no EoMT")
+    sizes = dict(hidden_size=16, num_hidden_layers=2, num_attention_heads=1, image_size=48, patch_size=8)
+    config = transformers.EomtConfig(num_blocks=1, num_queries=6, initializer_range=0.5, **sizes, **NAMES)
+    options = options or dict(size={"shortest_edge": 48, "longest_edge": None}, do_split_image=True)
+    return transformers.EomtForUniversalSegmentation(config), transformers.EomtImageProcessor(**options)
+
+
 def vit():
     sizes = dict(hidden_size=16, num_hidden_layers=1, num_attention_heads=1, intermediate_size=16, image_size=32)
     processor = transformers.ViTImageProcessor(size={"height": 32, "width": 32})
     return transformers.ViTForImageClassification(transformers.ViTConfig(**sizes, **NAMES)), processor
 
 
-MODELS = {each.__name__: each for each in (segformer, upernet, mask2former, vit)}
+BUILDERS = segformer, upernet, mask2former, maskformer, detr, conditional_detr, eomt, vit
+MODELS = {each.__name__: each for each in BUILDERS}

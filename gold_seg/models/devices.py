@@ -1,6 +1,8 @@
 """The device that a user names."""
 
+import logging
 from contextlib import AbstractContextManager, nullcontext
+from functools import cache
 
 import torch
 
@@ -29,11 +31,16 @@ def resolve_device(name: str | torch.device = "auto") -> torch.device:
 
 
 def mixed_precision(device: torch.device, wanted: bool) -> AbstractContextManager[object]:
-    """In bfloat16 where there is any, since its gradients need no scaling."""
-    if not wanted:
-        return nullcontext()
-    old_gpu = device.type == "cuda" and not torch.cuda.is_bf16_supported(including_emulation=False)
-    return torch.autocast(device.type, torch.float16 if old_gpu else torch.bfloat16)
+    """In bfloat16. Never in float16, where gradients vanish unless the loss is scaled."""
+    return torch.autocast(device.type, torch.bfloat16) if wanted and _has_bfloat16(device) else nullcontext()
+
+
+@cache
+def _has_bfloat16(device: torch.device) -> bool:
+    if device.type != "cuda" or torch.version.hip or torch.cuda.get_device_capability(device) >= (8, 0):
+        return True
+    logging.getLogger(__name__).warning("--amp needs bfloat16, which %s lacks, so the model runs in float32.", device)
+    return False
 
 
 def memory_formats(model: torch.nn.Module) -> list[torch.memory_format]:

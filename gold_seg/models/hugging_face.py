@@ -12,6 +12,7 @@ _KINDS = {
     "segmentation": ("SemanticSegmentation", "UniversalSegmentation"),
     "classification": ("ImageClassification",),
 }
+_NEED_MORE = {"oneformer": "a task beside each image", "videomt": "a clip in the place of an image"}
 
 
 def load_pretrained(spec: str, task: Task, needs_weights: bool = True) -> tuple[Any, Any]:
@@ -40,6 +41,11 @@ def load_pretrained(spec: str, task: Task, needs_weights: bool = True) -> tuple[
             kind = next((kind for kind in kinds if type(config) in kind._model_mapping), None)
             if kind is None:
                 raise UserError(f"{spec} is a {config.model_type} model, which transformers doesn't use for {task}.")
+            if config.model_type in _NEED_MORE:
+                raise UserError(
+                    f"{spec} needs {_NEED_MORE[config.model_type]}. Wrap it in a module that takes images alone, "
+                    "and pass that as FILE.py:FUNCTION."
+                )
             model, report = kind.from_pretrained(name, output_loading_info=True, trust_remote_code=False)
             processor = transformers.AutoImageProcessor.from_pretrained(name, trust_remote_code=False)
     except UserError:

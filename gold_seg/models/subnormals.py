@@ -26,15 +26,16 @@ def flush(model: nn.Module) -> bool:
 
 
 def unflushed(model: nn.Module) -> dict[str, Tensor]:
-    """The state dict as it was before `flush`."""
+    """The state dict as it was before `flush`, but for layers that have been fused or replaced since."""
     weights = model.state_dict()
     for name, tiny in vars(model).get(_RECORD, {}).items():
-        tiny = tiny.to(weights[name])
-        weights[name] = torch.where((weights[name] == 0) & (tiny != 0), tiny, weights[name])
+        if name in weights and weights[name].shape == tiny.shape:
+            tiny = tiny.to(weights[name])
+            weights[name] = torch.where((weights[name] == 0) & (tiny != 0), tiny, weights[name])
     return weights
 
 
 def restore(model: nn.Module) -> None:
     own, before = model.state_dict(), unflushed(model)
-    for name in vars(model).pop(_RECORD, {}):
+    for name in vars(model).pop(_RECORD, {}).keys() & own.keys():
         own[name].data.copy_(before[name])

@@ -19,7 +19,8 @@ def load_predictor(settings: RunSettings, example: Callable[[], np.ndarray] | No
     `example` gives a frame, and is called only for a module that takes none of the usual sizes.
     """
     with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(0)
+        # torch.manual_seed would reseed every GPU too.
+        torch.default_generator.manual_seed(0)
         predictor = _load(settings, example)
     predictor.amp = settings.amp
     subnormals.flush(predictor.network.model)

@@ -163,12 +163,15 @@ class ModulePredictor(SegmentationPredictor):
         (frame,) = frames
         assert isinstance(frame, np.ndarray)
         with torch.no_grad():
-            output = self.model(self.prepare(frames))
+            output = self._output(frames)
             logits = self.network.classifier.two_sided(self.network.logits_in(output).float())
             return self._narrow(self._ids(output, logits, frame.shape[:2])), logits[SAMPLED]
 
     def prepare(self, frames: Sequence[Frame]) -> Tensor:
         return self.network.from_pixels(self._batch(frames))
+
+    def _output(self, frames: Sequence[Frame]) -> Any:
+        return self.model(self.prepare(frames))
 
     def _load(self, spec: str, settings: RunSettings) -> tuple[nn.Module, Pixels, Sequence[str] | None]:
         model = build_from_file(spec)
@@ -199,13 +202,27 @@ class HuggingFacePredictor(ModulePredictor):
     def _preprocessing(self) -> Any:
         return json.loads(self.processor.to_json_string())
 
+    def _output(self, frames: Sequence[Frame]) -> Any:
+        """EoMT's processor cuts a frame into a batch of squares, and needs their offsets back to join them."""
+        images, offsets = self._processed(frames)
+        return self.model(images, **({"patch_offsets": offsets} if offsets else {}))
+
     def _batch(self, frames: Sequence[Frame]) -> Tensor:
+        return self._processed(frames)[0]
+
+    def _processed(self, frames: Sequence[Frame]) -> tuple[Tensor, list[Any] | None]:
         # A centre crop would leave the sides of the frame without a prediction.
         whole = {"do_center_crop": False} if getattr(self.processor, "do_center_crop", False) else {}
-        images = self.processor(images=[Image.fromarray(frame) for frame in frames], return_tensors="pt", **whole)  # type: ignore[arg-type]
-        return images["pixel_values"].to(next(self.model.parameters()))
+        inputs = self.processor(images=[Image.fromarray(frame) for frame in frames], return_tensors="pt", **whole)  # type: ignore[arg-type]
+        return inputs["pixel_values"].to(next(self.model.parameters())), inputs.get("patch_offsets")
 
     def _ids(self, output: Any, logits: Tensor, size: tuple[int, ...]) -> Tensor:
-        if self.network.classifier.binary or not hasattr(self.processor, "post_process_semantic_segmentation"):
+        processor = self.processor
+        if self.network.classifier.binary or not hasattr(processor, "post_process_semantic_segmentation"):
             return super()._ids(output, logits, size)
-        return torch.stack(self.processor.post_process_semantic_segmentation(output, target_sizes=[size]))
+        if hasattr(processor, "unpad_image") and processor.do_pad and not processor.do_split_image:
+            # EoMT's processor takes its padding off for instances alone.
+            square = [processor.size["longest_edge"] or processor.size["shortest_edge"]] * 2
+            scores = processor.unpad_image(self.network.at_size(logits.exp(), square), [size], processor.size)
+            return torch.stack(scores).argmax(1)
+        return torch.stack(processor.post_process_semantic_segmentation(output, target_sizes=[size]))

@@ -2,6 +2,7 @@
 
 import json
 import runpy
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -12,6 +13,9 @@ from PIL import Image
 from gold_seg.cli import main
 from gold_seg.config import resolve
 from gold_seg.jobs.model_inputs import model_and_inputs
+from gold_seg.methods.registry import build_method
+from gold_seg.models.devices import mixed_precision
+from gold_seg.predictors.loading import load_predictor
 from tests.mmseg_models import STREET_CONFIG, STREET_WEIGHTS
 
 SIZE = 40, 56
@@ -61,7 +65,7 @@ def test_a_function_in_a_file_gets_rgb_from_0_to_1(tmp_path, frames, any_size):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["segformer", "mask2former"])
+@pytest.mark.parametrize("name", ["segformer", "mask2former", "detr", "eomt"])
 def test_a_transformers_folder_predicts_as_its_own_processor_does(tmp_path, frames, name):
     from tests.hf_models import MODELS
 
@@ -75,6 +79,71 @@ def test_a_transformers_folder_predicts_as_its_own_processor_does(tmp_path, fram
     assert (ids == torch.stack(expected).numpy()).mean() > 0.999
     assert results["classes"] == list(model.config.id2label.values())
     assert run(tmp_path, f"hf:{tmp_path}/saved", "gold")[1]["events"] == []
+
+
+@pytest.mark.slow
+def test_the_padding_of_eomts_square_is_left_out_of_the_prediction(tmp_path, frames):
+    from tests.hf_models import eomt
+
+    torch.manual_seed(0)
+    model, processor = eomt(size={"shortest_edge": 48, "longest_edge": 48}, do_pad=True)
+    for part in (model.eval(), processor):
+        part.save_pretrained(tmp_path / "saved")
+    output = model(processor(images=list(frames), return_tensors="pt")["pixel_values"])
+    square = processor.post_process_semantic_segmentation(output, [(56, 56)] * 3)
+    ids, _ = run(tmp_path, f"hf:{tmp_path}/saved", "source")
+    assert (ids == torch.stack(square)[:, :40].numpy()).mean() > 0.85
+
+
+@pytest.mark.parametrize("command", ["test", "cls"])
+@pytest.mark.parametrize(
+    "name, kind", [("a.ONNX", "an ONNX graph"), ("a.engine", "a TensorRT engine"), ("a.pt", "a TorchScript program")]
+)
+def test_a_deployed_graph_is_refused_with_the_reason(tmp_path, frames, capsys, command, name, kind):
+    torch.jit.trace(torch.nn.ReLU(), torch.zeros(1)).save(tmp_path / name)
+    flags = ["--model", tmp_path / name, "--input", tmp_path / "images", "--work-dir", tmp_path / "run"]
+    assert main([command, *map(str, flags)]) == 2
+    assert f"is {kind}. Adaptation needs the PyTorch model, because" in " ".join(capsys.readouterr().err.split())
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        "torch.compile(plain(), backend='eager', fullgraph=True)",
+        "Model(*(torch.compile(each, backend='eager') for each in plain()))",
+        "torch.inference_mode()(plain)()",
+        "plain().double()",
+        "plain().half()",
+    ],
+)
+def test_a_function_may_build_its_model_for_deployment(tmp_path, frames, build):
+    (tmp_path / "mine.py").write_text(f"ANY_SIZE = True\n{MODULE}\nplain = build\nother = lambda: {build}")
+    torch.save(runpy.run_path(str(tmp_path / "mine.py"))["build"]().state_dict(), tmp_path / "mine.pth")
+    predictions = []
+    for function in ("plain", "other"):
+        options = {"model": f"{tmp_path}/mine.py:{function}", "checkpoint": str(tmp_path / "mine.pth")}
+        predictor = load_predictor(resolve({}, options))
+        predictor.use(build_method("tent", predictor.network))
+        predictions.append(np.stack([predictor([frame]).ids for frame in frames]))
+    assert np.mean(predictions[0] == predictions[1]) > 0.98
+
+
+def test_loading_a_model_seeds_no_gpu(tmp_path, monkeypatch):
+    seeds = []
+    monkeypatch.setattr(torch.cuda, "manual_seed_all", seeds.append)
+    (tmp_path / "mine.py").write_text(f"ANY_SIZE = True\n{MODULE.replace('torch.manual_seed(0)', '')}")
+    settings, before = resolve({}, {"model": f"{tmp_path}/mine.py:build"}), torch.get_rng_state()
+    first = load_predictor(settings).description
+    assert not seeds and torch.equal(torch.get_rng_state(), before)
+    torch.rand(1)
+    assert load_predictor(settings).description == first
+
+
+def test_amp_never_falls_back_to_float16(monkeypatch, caplog):
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: {8: (7, 5), 9: (8, 0)}[device.index])
+    monkeypatch.setattr(torch, "autocast", lambda _, dtype: dtype)
+    assert mixed_precision(torch.device("cuda:9"), True) is torch.bfloat16 and not caplog.text
+    assert isinstance(mixed_precision(torch.device("cuda:8"), True), nullcontext) and "float32" in caplog.text
 
 
 @pytest.mark.slow

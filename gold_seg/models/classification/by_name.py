@@ -11,7 +11,7 @@ from gold_seg.models.classification import robustbench
 from gold_seg.models.classification.image_classifier import ImageClassifier
 from gold_seg.models.classification.preprocessing import Preprocessing, ProcessorPreprocessing
 from gold_seg.models.files.checkpoints import load_weights, read_checkpoint
-from gold_seg.models.files.model_files import build_from_file, names_function
+from gold_seg.models.files.model_files import build_from_file, names_function, refuse_model_file
 
 __all__ = ["ImageClassifier", "load_classifier"]
 
@@ -44,6 +44,7 @@ def load_classifier(
     elif names_function(spec):
         model = build_from_file(spec)
     else:
+        refuse_model_file(Path(spec))
         raise UserError(
             f"The model '{spec}' must be FILE.py:FUNCTION, timm:NAME, hf:NAME, robustbench:NAME or built-in."
         )

@@ -15,6 +15,7 @@ from gold_seg.errors import UserError
 from gold_seg.models.classification.preprocessing import Preprocessing
 from gold_seg.models.devices import memory_formats
 from gold_seg.models.files.checkpoints import weights_digest
+from gold_seg.models.wrappers import Bypass, require_layers
 
 #: The sizes to probe a model with, when it states none.
 USUAL_SIZES = ((32, 32), (224, 224))
@@ -26,7 +27,10 @@ class ImageClassifier(Network):
     task = "classification"
 
     def __init__(self, model: nn.Module, preprocessing: Preprocessing | None = None, spec: str | None = None) -> None:
-        self.model = model
+        # A scripted backbone under an ordinary head can still be run.
+        if not any(isinstance(module, nn.Linear) for module in model.modules()):
+            require_layers(model)
+        self.model, self._bypass = model, Bypass(model)
         self.preprocessing = preprocessing or Preprocessing()
         self.spec = spec or type(model).__name__
         self.memory_format = torch.contiguous_format
@@ -61,7 +65,8 @@ class ImageClassifier(Network):
 
     def run(self, images: Tensor) -> Tensor:
         try:
-            result = self.model(images)
+            with self._bypass():
+                result = self.model(images)
         except (RuntimeError, AssertionError) as error:
             if images.shape[2:] in self._sizes_taken or isinstance(error, torch.OutOfMemoryError):
                 raise

@@ -18,7 +18,7 @@ from mmengine.config import config as mmengine_config
 from mmengine.config.utils import MODULE2PACKAGE
 
 from gold_seg.errors import UserError
-from gold_seg.models.files.model_files import import_modules, importing_from
+from gold_seg.models.files.model_files import import_modules, importing_from, refuse_model_file
 
 SUFFIXES = (".py", ".json", ".yaml", ".yml")
 MAX_BYTES = 16 * 2**20
@@ -27,6 +27,7 @@ MAX_BYTES = 16 * 2**20
 def read_config_file(path: str | os.PathLike[str]) -> Config:
     """Read a config and its `_base_` files. A Python config is a program, and reading it runs it."""
     path = Path(path).expanduser()
+    refuse_model_file(path)
     if not path.exists():
         raise UserError(f"The config {path} does not exist.")
     if path.is_dir() or path.suffix not in SUFFIXES:

@@ -3,13 +3,42 @@
 import importlib
 import runpy
 import sys
+import zipfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from torch import nn
 
 from gold_seg.errors import UserError, cause_of
+from gold_seg.models.wrappers import replace_inference_tensors, without_compile_wrappers
+
+NEEDS_LAYERS = (
+    "Adaptation needs the PyTorch model, because it changes the norm layers' statistics and learns by gradients, "
+    "and a deployed graph offers neither."
+)
+_DEPLOYED = {
+    "an ONNX graph": (".onnx", ".ort"),
+    "a TensorRT engine": (".engine", ".plan", ".trt"),
+    "a TorchScript program": (".torchscript", ".ts", ".jit", ".ptl"),
+    "an exported graph": (".pt2", ".pte", ".tflite", ".pb", ".xml", ".mlmodel", ".mlpackage", ".rknn", ".hef", ".dlc"),
+}
+_WEIGHTS = (".pt", ".pth", ".ckpt", ".bin", ".safetensors")
+
+
+def refuse_model_file(path: Path) -> None:
+    """For a graph or bare weights, given in the place of what builds the model."""
+    suffix = path.suffix.lower()
+    kind = next((kind for kind, suffixes in _DEPLOYED.items() if suffix in suffixes), None)
+    if suffix in _WEIGHTS:
+        with suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+            if any(name.endswith("/constants.pkl") for name in archive.namelist()):
+                kind = "a TorchScript program"
+    advice = "Give --model the config or FILE.py:FUNCTION that builds the model, and --checkpoint its weights."
+    if kind:
+        raise UserError(f"{path} is {kind}. {NEEDS_LAYERS} {advice} `gold-seg export` then writes an ONNX graph.")
+    if suffix in _WEIGHTS:
+        raise UserError(f"{path} is not a config: it is a checkpoint. {advice}")
 
 
 def names_function(spec: str) -> bool:
@@ -31,7 +60,8 @@ def build_from_file(spec: str) -> nn.Module:
         raise UserError(f"The model file {path} defines no function '{function}'.")
     if not isinstance(model, nn.Module):
         raise UserError(f"{spec} must return a torch.nn.Module, not {type(model).__name__}.")
-    return model
+    replace_inference_tensors(model)
+    return without_compile_wrappers(model)
 
 
 def import_modules(names: Sequence[str], folders: Sequence[Path], wanted_by: str) -> None:

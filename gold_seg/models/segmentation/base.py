@@ -4,16 +4,18 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from gold_seg.core.classifier import Adapter, Classifier
-from gold_seg.core.network import Network, Output
+from gold_seg.core.network import Network, Output, overridden
 from gold_seg.core.pixels import Pixels
 from gold_seg.errors import UserError
+from gold_seg.models.segmentation.takeover import Takeover, Watch
+from gold_seg.models.wrappers import Bypass
 
 #: The sides of the square images with which a model is traced, until it takes one.
 PROBE_SIDES = (64, 128, 224, 256, 512)
@@ -22,6 +24,7 @@ LEAST_SCORE = 1e-12
 
 class Adapting(Protocol):
     steps: int
+    optimizer: torch.optim.Optimizer | None
 
     @property
     def episodic(self) -> bool: ...
@@ -29,6 +32,8 @@ class Adapting(Protocol):
     def step(self, images: Tensor) -> Tensor: ...
 
     def predict(self, images: Tensor) -> Tensor: ...
+
+    def remove(self) -> None: ...
 
     def on_windows(self, windows: Callable[[], Sequence[Tensor]]) -> AbstractContextManager[None]: ...
 
@@ -38,16 +43,26 @@ class SegmentationNetwork(Network):
 
     task = "segmentation"
     #: Whether the model refused small images, as one with a fixed grid of positions does. It may refuse views too.
-    picky = False
+    needs_full_size = False
     #: The size of what the model's own inference last passed to the method.
     frame_size: torch.Size | None = None
+    #: False where the model's own code switches autograd off.
+    differentiable = True
+    _takeover: Takeover | None = None
 
     def __init__(self, model: nn.Module, classifier: Classifier, pixels: Pixels) -> None:
         super().__init__(model, classifier)
         self.pixels = pixels.to(self.device)
+        self._bypass = Bypass(model)
 
     def __call__(self, images: Tensor, adapter: Adapter | None = None) -> Output:
-        if not self.picky or self.frame_size in (None, images.shape[2:]):
+        if torch.compiler.is_compiling():
+            return self._at_any_size(images, adapter)
+        with self._bypass():
+            return self._at_any_size(images, adapter)
+
+    def _at_any_size(self, images: Tensor, adapter: Adapter | None) -> Output:
+        if not self.needs_full_size or self.frame_size in (None, images.shape[2:]):
             return super().__call__(images, adapter)
         try:
             return super().__call__(images, adapter)
@@ -86,21 +101,25 @@ class SegmentationNetwork(Network):
         """What the model's own inference gives, from one pass that has all `windows` as its batch."""
         return self.run(images)
 
-    @abstractmethod
     def attach(self, method: Adapting) -> None:
         """From now on the model's own inference predicts with `method`, then adapts, once per call."""
+        if method.optimizer and not self.differentiable:
+            method.remove()
+            raise UserError(
+                f"{type(self.model).__name__} can't learn by gradients: its own code runs under torch.no_grad or "
+                "torch.inference_mode. Move that block out to the caller, or use gold with budget=1, which needs none."
+            )
+        watch = Watch(self.model, self._bypass)
+        self._takeover = Takeover(self.model, watch.check, **self._calls(method))
+        self._takeover.enter_context(overridden(self.model, "train", watch.train))
+
+    def detach(self) -> None:
+        if self._takeover:
+            self._takeover.close()
 
     @abstractmethod
-    def detach(self) -> None: ...
-
-    def require_detached(self) -> None:
-        require_detached(self.model)
-
-
-def require_detached(model: nn.Module) -> None:
-    taken_over = (getattr(vars(model).get(name), "func", None) for name in ("inference", "forward"))
-    if any(getattr(function, "__module__", "").startswith("gold_seg.") for function in taken_over):
-        raise UserError("This model is already being adapted. Call remove() on that adaptation first.")
+    def _calls(self, method: Adapting) -> dict[str, Callable[..., Any]]:
+        """What takes the place of the model's methods, by name."""
 
 
 def as_logits(scores: Tensor) -> Tensor:
@@ -125,7 +144,7 @@ def probing(model: nn.Module) -> Iterator[None]:
     try:
         model.eval()
         # What a model caches in its first pass must be fit for a later backward pass.
-        with torch.inference_mode(False), torch.no_grad(), torch.random.fork_rng(devices=[]):
+        with torch.inference_mode(False), torch.no_grad(), torch.random.fork_rng(devices=[]), Bypass(model)():
             yield
     finally:
         for module, training in modes.items():

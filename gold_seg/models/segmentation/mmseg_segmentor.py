@@ -21,6 +21,7 @@ from gold_seg.models.segmentation.base import (
     probing,
 )
 from gold_seg.models.segmentation.mmseg_pixels import mmseg_pixels
+from gold_seg.models.wrappers import watching_autograd
 
 
 class Segmentor(SegmentationNetwork):
@@ -76,12 +77,9 @@ class Segmentor(SegmentationNetwork):
         logits = iter(self(torch.cat(self.windows(images))).logits.split(len(images)))
         return self._own_inference(lambda _: next(logits), images, _metas(len(images), images.shape[2:]))
 
-    def attach(self, method: Adapting) -> None:
-        self.require_detached()
-        vars(self.model)["inference"] = partial(self._infer, method)
-
-    def detach(self) -> None:
-        vars(self.model).pop("inference", None)
+    def _calls(self, method: Adapting) -> dict[str, Callable[..., Any]]:
+        # `forward` stays as it is, but passes the takeover's checks.
+        return {"inference": partial(self._infer, method), "forward": self.model.forward}
 
     def _encode_decode(self, images: Tensor) -> Tensor:
         # By class, because the instance's is overridden during inference.
@@ -92,11 +90,12 @@ class Segmentor(SegmentationNetwork):
         has_layer = isinstance(layer, nn.Module) and any(isinstance(each, LAYERS) for each in layer.modules())
         for side in PROBE_SIDES:
             try:
-                with probing(self.model):
+                with probing(self.model), watching_autograd(self.model) as differentiable:
                     has_layer = self._probe(layer if has_layer else None, probe_image(self.model, channels, [side] * 2))
+                self.differentiable = differentiable()
                 break
             except Exception:  # the size, as a rule. Otherwise the first frame shows the cause.
-                self.picky = True
+                self.needs_full_size = True
         if layer is not None and has_layer:
             return pixel_classifier(layer)
         return NoClassifier(self.model.out_channels, self.device)
@@ -154,7 +153,7 @@ class Segmentor(SegmentationNetwork):
         def encode_decode(window: Tensor, window_metas: list[Any]) -> Tensor:
             self.frame_size = window.shape[2:]
             own_metas = window_metas if self.resizes else _metas(len(window), window.shape[2:])
-            return self._finish(logits_of(window), own_metas)
+            return self._finish(logits_of(window), own_metas).to(window.dtype)
 
         with overridden(self.model, "encode_decode", encode_decode):
             return type(self.model).inference(self.model, images, metas)

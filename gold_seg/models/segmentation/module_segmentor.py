@@ -21,8 +21,9 @@ from gold_seg.models.segmentation.base import (
     input_channels,
     probe_image,
 )
-from gold_seg.models.segmentation.outputs import detached, maps_of, with_maps
+from gold_seg.models.segmentation.outputs import detached
 from gold_seg.models.segmentation.tracing import Trace, trace
+from gold_seg.models.wrappers import require_layers, undecorated
 
 
 class NeedsExampleError(UserError):
@@ -45,11 +46,13 @@ class Call:
 
     @classmethod
     def of(cls, forward: Callable[..., Any], arguments: Sequence[Any], keywords: dict[str, Any]) -> "Call":
-        return cls(forward, dict([*enumerate(arguments), *keywords.items()]))
+        return cls(undecorated(forward), dict([*enumerate(arguments), *keywords.items()]))
 
     def __call__(self, images: Tensor) -> Any:
         """The same call on other images. Masks and labels are left out if they no longer fit."""
         fits = images.shape == self.images.shape
+        if self.images.is_floating_point():
+            images = images.to(self.images.dtype)
         given = {key: _usable(value, fits) for key, value in self.arguments.items()} | {self.place: images}
         keywords = {key: value for key, value in given.items() if isinstance(key, str)}
         return self.forward(*(value for key, value in given.items() if isinstance(key, int)), **keywords)
@@ -58,27 +61,27 @@ class Call:
 def _usable(value: Any, fits: bool) -> Any:
     if not isinstance(value, Tensor):
         return value
-    return None if value.dim() >= 3 and not fits else value.clone() if value.is_inference() else value
+    if value.dim() >= 3 and not fits:
+        return None
+    return value.clone() if not torch.compiler.is_compiling() and value.is_inference() else value
 
 
 class ModuleSegmentor(SegmentationNetwork):
     """`example` is a batch that the module takes, or a call of it. Without `pixels`, the images' range is guessed."""
 
     def __init__(self, model: nn.Module, pixels: Pixels | None = None, example: Tensor | Call | None = None) -> None:
-        name = type(model).__name__
-        if any(isinstance(module, torch.jit.ScriptModule) for module in model.modules()):
-            raise UserError(f"{name} can't be adapted: TorchScript hides its layers. Use the module it was made from.")
+        require_layers(model)
         if next(model.parameters(), None) is None:
-            raise UserError(f"{name} can't be adapted: it has no parameters.")
+            raise UserError(f"{type(model).__name__} can't be adapted: it has no parameters.")
         self._trace, (channels, *size) = _traced(model, example)
-        self.picky = example is not None or size[0] != PROBE_SIDES[0]
+        self.needs_full_size = example is not None or size[0] != PROBE_SIDES[0]
+        self.differentiable = self._trace.differentiable
         given = pixels and Pixels(pixels.mean, pixels.std, channels, pixels.bgr)
         super().__init__(model, self._trace.classifier, given or GuessedPixels(channels))
         self._call: Call | None = None
         self._last_call: Call | None = None
         #: The output and the logits of the present call's first pass, which is on its own images.
         self._first: list[Any] = []
-        self._shadowed: Callable[..., Any] | None = None
 
     def __call__(self, images: Tensor, adapter: Adapter | None = None) -> Output:
         output = super().__call__(images, adapter)
@@ -97,7 +100,10 @@ class ModuleSegmentor(SegmentationNetwork):
 
     def logits_in(self, output: Any) -> Tensor:
         """The logits in what the module returned."""
-        maps = maps_of(output)
+        try:
+            maps = self._trace.layout_of(output).read(output)
+        except UserError as error:
+            raise UserError(f"{type(self.model).__name__} can't be adapted: {error}.") from None
         return as_logits(maps) if self._trace.probabilities else maps
 
     def ends_with(self, result: Tensor, logits: Tensor) -> bool:
@@ -109,16 +115,12 @@ class ModuleSegmentor(SegmentationNetwork):
             return logits
         return F.interpolate(logits, tuple(size), **(self._trace.resizing or {"mode": "bilinear"}))
 
-    def attach(self, method: Adapting) -> None:
-        self.require_detached()
-        self._shadowed = vars(self.model).get("forward")
-        vars(self.model)["forward"] = partial(self._forward, method, self.model.forward)
-
     def detach(self) -> None:
         self._last_call = None
-        del vars(self.model)["forward"]
-        if self._shadowed:
-            vars(self.model)["forward"] = self._shadowed
+        super().detach()
+
+    def _calls(self, method: Adapting) -> dict[str, Callable[..., Any]]:
+        return {"forward": partial(self._forward, method, self.model.forward)}
 
     def _forward(self, method: Adapting, own: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
         if self._call is not None:  # the module calls itself
@@ -138,16 +140,17 @@ class ModuleSegmentor(SegmentationNetwork):
         if logits.data_ptr() == own_logits.data_ptr():
             return output
         if self._trace.resizing:
-            maps = self.at_size(logits, maps_of(output).shape[2:])
+            layout = self._trace.layout_of(output)
+            maps = self.at_size(logits, layout.read(output).shape[2:])
             if self._trace.probabilities:
                 maps = maps.sigmoid() if self.classifier.binary else maps.softmax(1)
-            return with_maps(output, maps)
+            return layout.write(output, maps)
 
         def classify(features: Tensor) -> Tensor:
             return self.classifier.as_returned(self.classifier.one_sided(logits).to(features.dtype), features)
 
         # Only the module knows what it does after its classifier.
-        with overridden(self.classifier.module, "forward", classify):
+        with overridden(self.classifier.module, "forward", classify), self._bypass():
             return call(call.images)
 
 

@@ -4,9 +4,14 @@ from torch import Tensor, nn
 
 from gold_seg.core.pixels import Pixels
 from gold_seg.errors import UserError
-from gold_seg.models.segmentation.base import SegmentationNetwork, require_detached
+from gold_seg.models.files.model_files import NEEDS_LAYERS
+from gold_seg.models.segmentation.base import SegmentationNetwork
 from gold_seg.models.segmentation.mmseg_segmentor import Segmentor
 from gold_seg.models.segmentation.module_segmentor import Call, ModuleSegmentor
+from gold_seg.models.segmentation.takeover import require_detached
+from gold_seg.models.wrappers import replace_inference_tensors, unwrapped
+
+__all__ = ["as_network", "unwrapped"]
 
 
 def as_network(
@@ -20,13 +25,10 @@ def as_network(
     `example` is for a plain module that takes only certain sizes.
     """
     if not isinstance(model, nn.Module):
-        raise UserError(f"A {type(model).__name__} can't be adapted: it is not a torch.nn.Module.")
+        raise UserError(f"A {type(model).__name__} can't be adapted: it is not a torch.nn.Module. {NEEDS_LAYERS}")
     model = unwrapped(model)
     require_detached(model)
+    replace_inference_tensors(model)
     if all(hasattr(model, name) for name in ("decode_head", "encode_decode", "data_preprocessor")):
         return Segmentor(model, pixels)
     return ModuleSegmentor(model, pixels, example)
-
-
-def unwrapped(model: nn.Module) -> nn.Module:
-    return model.module if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel) else model

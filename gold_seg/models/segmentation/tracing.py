@@ -1,6 +1,8 @@
 """Find a plain module's classifier by running it, whatever its architecture."""
 
+import math
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 import torch
@@ -9,11 +11,15 @@ from torch import Tensor, nn
 
 from gold_seg.core.classifier import LAYERS, Classifier, NoClassifier, SummedConvs, pixel_classifier
 from gold_seg.core.network import overridden
+from gold_seg.errors import UserError
 from gold_seg.models.segmentation.base import probing
-from gold_seg.models.segmentation.outputs import maps_of, predicts_masks
+from gold_seg.models.segmentation.outputs import WAY_OUT, Masks, OutputAdapter, output_adapter
+from gold_seg.models.wrappers import watching_autograd
 
 #: How many of the last layers with one output a class are tried. Auxiliary heads may come after the classifier.
 MOST_CANDIDATES = 6
+#: How far rounding and padding may change the proportions of a map from those of its image.
+MOST_STRETCH = 1.15
 _RESIZINGS: tuple[dict[str, Any], ...] = (
     {"mode": "bilinear", "align_corners": False},
     {"mode": "bilinear", "align_corners": True},
@@ -27,35 +33,60 @@ class Trace(NamedTuple):
     resizing: dict[str, Any] | None
     #: Whether the module returns probabilities.
     probabilities: bool
+    layout_of: OutputAdapter
+    differentiable: bool
 
 
 def trace(model: nn.Module, run: Callable[[Tensor], Any], images: Tensor) -> Trace:
     """The classifier is the linear layer whose output alone decides the class of each pixel."""
     calls: list[nn.Module] = []
     layers = [module for module in model.modules() if isinstance(module, (*LAYERS, SummedConvs))]
-    hooks = [layer.register_forward_hook(lambda own, *_: calls.append(own)) for layer in layers]
+    layout_of = output_adapter(model)
+
+    def maps_of(images: Tensor) -> Tensor:
+        output = run(images)
+        return layout_of(output).read(output).float()
+
     with probing(model):
-        try:
+        with ExitStack() as hooks, watching_autograd(model) as differentiable:
+            for layer in layers:
+                hooks.enter_context(layer.register_forward_hook(lambda own, *_: calls.append(own)))
             output = run(images)
-        finally:
-            for hook in hooks:
-                hook.remove()
-        maps = maps_of(output).float()
+        layout = layout_of(output)
+        maps = layout.read(output).detach().float()
         classes = maps.shape[1]
-        if predicts_masks(output):
-            return Trace(NoClassifier(classes, maps.device), _RESIZINGS[0], False)
+        if isinstance(layout, Masks):
+            return Trace(NoClassifier(classes, maps.device), _RESIZINGS[0], False, layout_of, differentiable())
         offers = (pixel_classifier(layer) for layer in reversed(calls) if calls.count(layer) == 1)
         candidates = [each for each in offers if each.linear and each.outputs == classes]
         for classifier in candidates[:MOST_CANDIDATES]:
-            if found := _try(classifier, run, images):
-                return found
+            if maps.shape[2:] != (1, 1) and (found := _try(classifier, maps_of, images)):
+                return Trace(classifier, *found, layout_of, differentiable())
+    _require_picture(maps, images)
     total = maps.sum(1) if classes > 1 else torch.ones(())
     probabilities = bool(maps.min() >= 0 and maps.max() <= 1 and (total - 1).abs().max() < 0.02)
-    return Trace(NoClassifier(classes, maps.device), _RESIZINGS[0], probabilities)
+    return Trace(NoClassifier(classes, maps.device), _RESIZINGS[0], probabilities, layout_of, differentiable())
 
 
-def _try(classifier: Classifier, run: Callable[[Tensor], Any], images: Tensor) -> Trace | None:
-    """Put logits of our own in the layer's place, and see whether they come out."""
+def _require_picture(maps: Tensor, images: Tensor) -> None:
+    """With no classifier to vouch for them, maps might be a table of queries or tokens, or have their classes last."""
+
+    def fits(height: int, width: int) -> bool:
+        return abs(math.log(height / width * images.shape[3] / images.shape[2])) < math.log(MOST_STRETCH)
+
+    count, classes, height, width = maps.shape
+    misshapen = height * width <= 1 or (not fits(height, width) and (classes == 1 or fits(classes, height)))
+    if count != len(images) or misshapen:
+        raise UserError(
+            f"for images of shape {tuple(images.shape)} it returns {tuple(maps.squeeze(1).shape)}, which is no map of "
+            f"their pixels. {WAY_OUT}"
+        )
+
+
+def _try(
+    classifier: Classifier, maps_of: Callable[[Tensor], Tensor], images: Tensor
+) -> tuple[dict[str, Any] | None, bool] | None:
+    """Put logits of our own in the layer's place, and see whether they come out, and in what form."""
     put: list[Tensor] = []
 
     def returned(logits_like: Callable[[Tensor], Tensor]) -> Tensor:
@@ -65,7 +96,7 @@ def _try(classifier: Classifier, run: Callable[[Tensor], Any], images: Tensor) -
             return classifier.as_returned(put[-1].clone(), features)
 
         with overridden(classifier.module, "forward", forward):
-            return maps_of(run(images)).float()
+            return maps_of(images)
 
     levels = torch.linspace(-1.5, 2.5, classifier.outputs, device=images.device)[:, None, None]
     try:
@@ -81,4 +112,4 @@ def _try(classifier: Classifier, run: Callable[[Tensor], Any], images: Tensor) -
     maps = returned(torch.randn_like)
     resized = ((options, F.interpolate(put[-1].float(), maps.shape[2:], **options)) for options in _RESIZINGS)
     resizing = next((options for options, ours in resized if torch.allclose(ours, maps, atol=0.05)), None)
-    return Trace(classifier, resizing, not matches[0] and any(matches[1:3]))
+    return resizing, not matches[0] and any(matches[1:3])

@@ -13,8 +13,8 @@ import gold_seg
 from gold_seg.core.guard import input_faults
 from gold_seg.core.state import snapshot
 from gold_seg.core.subspace.adapter import SubspaceAdapter
+from gold_seg.models.segmentation import outputs
 from gold_seg.models.segmentation.networks import as_network
-from gold_seg.models.segmentation.outputs import maps_of
 from tests.mmseg_models import same_weights, street_model
 
 Pair = collections.namedtuple("Pair", "scores extra")
@@ -23,6 +23,10 @@ Pair = collections.namedtuple("Pair", "scores extra")
 @dataclasses.dataclass(frozen=True)
 class Result:
     logits: torch.Tensor
+
+
+def maps_of(output):
+    return outputs.plain(output).read(output)
 
 
 def up(maps, align_corners=False):
@@ -93,6 +97,7 @@ LIBRARIES = {
     "segformer": lambda: hf_model("segformer"),
     "upernet": lambda: hf_model("upernet"),
     "mask2former": lambda: hf_model("mask2former"),
+    "detr": lambda: hf_model("detr"),
 }
 
 
@@ -120,9 +125,8 @@ def test_the_modules_own_call_adapts_and_the_module_comes_back(name, caplog):
         assert maps_of([model(each) for each in images][-1]).isfinite().all()
     assert type(adapted) is type(plain) and maps_of(adapted).shape == maps_of(plain).shape
     assert not torch.equal(maps_of(adapted), maps_of(plain)) and not maps_of(adapted).requires_grad
-    assert (
-        has_adapter == (name not in (*WITHOUT, "mask2former", "lraspp")) == ("without the adapter" not in caplog.text)
-    )
+    assert has_adapter == (name not in (*WITHOUT, "mask2former", "detr", "lraspp"))
+    assert has_adapter == ("without the adapter" not in caplog.text)
     assert same_weights(model.state_dict(), weights) and "forward" not in vars(model)
 
 
@@ -193,14 +197,6 @@ def test_a_module_of_one_size_takes_a_methods_crops_and_no_frame_of_another_size
                 model(images[..., :96])
 
 
-@pytest.mark.parametrize(
-    "end, cause", [(lambda m, f: m.head(f).argmax(1), "int64"), (lambda m, f: f.mean((2, 3)), r"shape \(1, 8\)")]
-)
-def test_a_module_that_returns_no_logits_is_refused(end, cause):
-    with pytest.raises(gold_seg.UserError, match=cause):
-        gold_seg.adapt(Small(end))
-
-
 @pytest.mark.parametrize("channels", [1, 3, 4])
 @pytest.mark.parametrize("mean, std", [(0, 1), (0.5, 0.5), (0.45, 0.225), (0, 1 / 255), (0, 1 / 65535)])
 def test_the_guard_judges_a_frame_in_its_own_range(channels, mean, std):
@@ -212,7 +208,7 @@ def test_the_guard_judges_a_frame_in_its_own_range(channels, mean, std):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["dict", "masks", "mmseg"])
+@pytest.mark.parametrize("name", ["dict", "tuple", "masks", "segformer", "mmseg"])
 def test_a_network_can_be_exported_and_compiled_whole(name):
     network, (images,) = as_network(street_model() if name == "mmseg" else build(name)), frames(1)
 

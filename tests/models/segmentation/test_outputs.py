@@ -1,0 +1,110 @@
+"""Each family's output is read as its own library reads it, and what fits none is refused."""
+
+import pytest
+import torch
+from torch import nn
+
+import gold_seg
+from gold_seg.models.segmentation.networks import as_network
+from tests.models.segmentation.test_modules import Small, frames, masks, torchvision_model, up
+
+
+class Wrapped(nn.Module):
+    def __init__(self, model, **keywords):
+        super().__init__()
+        self.model, self.keywords = model, keywords
+
+    def forward(self, images):
+        return self.model(images, **self.keywords)
+
+
+def read(model, images):
+    network = as_network(model.eval(), example=images)
+    return network.run(images)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["maskformer", "mask2former", "detr", "conditional_detr", "eomt", "upernet"])
+def test_a_transformers_model_is_read_as_its_processor_reads_it(name):
+    from tests.hf_models import MODELS
+
+    torch.manual_seed(0)
+    (model, processor), (images,) = MODELS[name](), frames(1, size=(48, 48) if name == "eomt" else (64, 96))
+    output = model.eval()(images)
+    # Where each pixel's scores are the same, no processor's way of resizing matters.
+    for key in {"masks_queries_logits", "pred_masks"} & set(output):
+        output[key] = (3 * torch.randn(*output[key].shape[:2], 1, 1)).expand_as(output[key])
+    for key in {"class_queries_logits", "logits"} & set(output):
+        output[key] = 3 * torch.randn_like(output[key])
+    for each in (model, Wrapped(model)):
+        network = as_network(each, example=images)
+        logits = network.logits_in(output)
+        (expected,) = processor.post_process_semantic_segmentation(output, [logits.shape[2:]])
+        assert network.classifier.classes == 5 and torch.equal(logits[0].argmax(0), expected)
+
+
+@pytest.mark.slow
+def test_side_outputs_of_torchvision_smp_and_transformers_are_passed_over():
+    from tests.hf_models import segformer
+
+    smp, (images,) = pytest.importorskip("segmentation_models_pytorch"), frames(1)
+    model = smp.Unet("resnet18", encoder_weights=None, classes=5, aux_params={"classes": 5})
+    assert torch.equal(read(model, images), model(images)[0])
+    model = torchvision_model("deeplabv3_mobilenet_v3_large")
+    assert torch.equal(read(model, images), model(images)["out"])
+    model = segformer()[0].eval()
+    expected, labels = model(images).logits, torch.zeros(1, 64, 96, dtype=torch.long)
+    with gold_seg.adapt(model, "source"):
+        assert torch.equal(model(images, labels=labels, return_dict=False)[1], expected)
+
+
+@pytest.mark.slow
+def test_transformers_models_that_do_not_segment_are_refused():
+    from tests.hf_models import DETR, backbone, detr, transformers, vit
+
+    detector = transformers.DetrForObjectDetection(transformers.DetrConfig(backbone_config=backbone(), **DETR))
+    others = {"DetrObjectDetectionOutput": detector, "BackboneOutput": transformers.ResNetBackbone(backbone())}
+    others |= {"queries and masks": Wrapped(detr()[0], return_dict=False)}
+    for cause, model in others.items():
+        with pytest.raises(gold_seg.UserError, match=f"{cause}.*(wrap it|Name them)"):
+            gold_seg.adapt(model)
+    with pytest.raises(gold_seg.UserError, match="ImageClassifierOutput"):
+        as_network(vit()[0], example=torch.zeros(1, 3, 32, 32))
+
+
+@pytest.mark.parametrize(
+    "end",
+    [
+        lambda m, f: {"features": f, "seg": m.head(f)},
+        lambda m, f: {"anything": m.head(f), "loss": f.sum()},
+        lambda m, f: (f.mean((2, 3)), m.head(f), m.aux(f)),
+        lambda m, f: [{"logits": [m.head(f), f]}, f],
+    ],
+)
+def test_the_rules_for_plain_modules(end):
+    model, (images,) = Small(end), frames(1)
+    assert torch.equal(read(model, images), model.head(model.body(images)))
+
+
+REFUSED = {
+    "int64": lambda m, f: m.head(f).argmax(1),
+    r"shape \(1, 8\)": lambda m, f: f.mean((2, 3)),
+    "'depth', 'road'": lambda m, f: {"depth": m.aux(f), "road": m.head(f)},
+    "boxes": lambda m, f: [{"boxes": f.mean((2, 3)), "masks": m.head(f)}],
+    r"\(1, 64, 64, 5\)": lambda m, f: up(m.head(f)).permute(0, 2, 3, 1),
+    r"\(1, 1024, 5\)": lambda m, f: {"logits": m.head(f).flatten(2).mT},
+    r"\(1, 5, 1, 1\)": lambda m, f: m.head(f.mean((2, 3), keepdim=True)),
+}
+
+
+@pytest.mark.parametrize("cause", REFUSED)
+def test_what_fits_no_rule_is_refused_with_a_way_out(cause):
+    with pytest.raises(gold_seg.UserError, match=f"{cause}.*(wrap it|Name them)"):
+        gold_seg.adapt(Small(REFUSED[cause]))
+
+
+def test_detrs_names_mean_masks_in_a_plain_module_too():
+    def renamed(model, features):
+        return dict(zip(("logits", "pred_masks"), masks(model, features).values(), strict=True))
+
+    assert as_network(Small(renamed, nn.Linear(8, 20))).classifier.classes == 3

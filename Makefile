@@ -4,10 +4,14 @@ BIN := .venv/bin
 # One thread a worker: small tensors gain nothing from more.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: run test check lint test-lowest
+.PHONY: run test check lint test-lowest benchmark
 
 run: .venv/installed
 	$(BIN)/python tools/test_tta.py configs/carla/gold_day2night.py
+
+# Hours on a CPU. ARGS chooses a part, as in ARGS="--models cgnet-open --columns source gold".
+benchmark: .venv/installed-dev
+	$(BIN)/python benchmarks/run.py $(ARGS)
 
 test: lint
 	$(PYTEST)

@@ -1,5 +1,5 @@
 # A grid: the small CIFAR-10 sets, sorted by class and as they are. Paths are from the checkout.
-_cifar = "../shared/data/cifar10"
+_cifar = "data/small/cifar10"
 _model = {"task": "classification", "model": f"{_cifar}/resnet32.py:build"}
 _sorted = {**_model, "data.class_order": "sorted", "batch_size": 64}
 streams = {

@@ -1,4 +1,4 @@
-"""`gold` beside not adapting, on clean, corrupted and class-sorted streams of ../shared/data. Prints a Markdown table.
+"""`gold` beside not adapting, on clean, corrupted and class-sorted streams of data/small. Prints a Markdown table.
 
     python benchmarks/classification.py [STREAM ...]    all streams, in about 20 minutes of one core, or those named
 
@@ -22,7 +22,7 @@ from gold_seg.streams.batches import read_batches
 from gold_seg.streams.image_sets.opening import ImageSetSettings, open_images
 
 ROOT = Path(__file__).resolve().parents[1]
-DATA = ROOT.parent / "shared" / "data"
+DATA = ROOT / "data/small"
 RESNET32 = f"{DATA}/cifar10/resnet32.py:build"
 RESNET50, VIT = "timm:resnet50.a1_in1k", "hf:google/vit-base-patch16-224"
 
@@ -76,7 +76,7 @@ def main() -> None:
     if unknown := [name for name in names if name not in ROWS]:
         parser.error(f"There is no stream {unknown[0]}. Choices: {', '.join(ROWS)}.")
     if not DATA.is_dir():
-        parser.error(f"{DATA} does not exist.")
+        parser.error(f"{DATA} does not exist. data/README.md says what it holds.")
     torch.set_num_threads(1)
     print("| stream | images | batch | `source` | `gold` | `roid` | cost of `gold` | cost of `roid` |")
     print("|---" * 8 + "|")

@@ -1,6 +1,6 @@
 """Photographs with computed corruptions, in the spirit of ImageNet-C (Hendrycks and Dietterich, ICLR 2019).
 
-    python benchmarks/corrupt_photographs.py ../shared/data/imagenet OUT.npz --per-corruption 128
+    python benchmarks/corrupt_photographs.py data/small/imagenet OUT.npz --per-corruption 128
 
 One corruption of each of ImageNet-C's four families. The recipes are simpler than the benchmark's, so errors on them
 can't be set beside published ones. No photograph comes twice.

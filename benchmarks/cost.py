@@ -1,10 +1,10 @@
-"""What `gold` costs over plain inference on the panel's models, taking turns on every frame in one process.
+"""What `gold` costs over plain inference on the benchmark's models, taking turns on every frame in one process.
 
-    python benchmarks/cost.py --clones CLONES [--device cuda] [--amp] [--compile] [--calibrated]
-    python benchmarks/cost.py --clones CLONES --onnx [--calibrated]
+    python benchmarks/cost.py [--models NAME ...] [--device cuda] [--amp] [--compile] [--column calibrated]
+    python benchmarks/cost.py --onnx [--column taught]
 
 Time is the wall clock, so leave the machine alone. Memory is the peak of live tensors, weights included. With --onnx,
-the adapting graph is scored and timed against the frozen one, in a process without PyTorch.
+the adapting graph is scored and timed against the frozen one, in a process without PyTorch. `taught` takes lesson A.
 """
 
 import argparse
@@ -17,13 +17,15 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from panel import add_panel_arguments, method_arguments, open_row
-from panel_parts.rows import Panel, Row
+from suite.licensed import NotHere
+from suite.plan import LESSONS, MODELS, Row, column_of
+from suite.work import Work, add_work_arguments, gold_seg
 
-from gold_seg import cli
+from gold_seg.config import resolve
 from gold_seg.errors import UserError
 from gold_seg.models.devices import mixed_precision
 from gold_seg.predictors.base import Frame, Predictor
+from gold_seg.runs.experiment import Experiment
 from gold_seg.streams.base import Sample
 from gold_seg.studies.memory import PeakMemory
 
@@ -33,23 +35,29 @@ COLUMNS = "plain, ms", "mean", "95th percentile", "to the prediction", "memory",
 
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    add_panel_arguments(parser)
+    add_work_arguments(parser)
     add = parser.add_argument
     add("--frames", type=int, default=20, metavar="N", help="timed frames of each kind")
-    add("--device", default="auto")
-    for flag in ("--amp", "--compile", "--calibrated", "--onnx"):
+    add(
+        "--column", default="gold", metavar='"NAME K=V ..."', help="as in run.py: gold, calibrated, taught, every4, ..."
+    )
+    for flag in ("--amp", "--compile", "--onnx"):
         add(flag, action="store_true")
     return parser.parse_args()
 
 
-def started(
-    panel: Panel, model: str, row: Row, line: str, options: argparse.Namespace
-) -> tuple[Predictor, list[Frame]]:
+def calibration_of(work: Work, model: str, line: str) -> Path | None:
+    needs = column_of(line).needs
+    return work.lesson(model, needs, "A") if needs in LESSONS else work.calibration(model) if needs else None
+
+
+def started(work: Work, model: str, row: Row, line: str) -> tuple[Predictor, list[Frame]]:
     """A predictor with its method, and the row's last frames, where the weather is at its worst."""
-    more = ["--device", options.device, *["--amp"] * options.amp, *["--compile"] * options.compile]
-    experiment = open_row(
-        panel, model, row, line + " calibrated" * (options.calibrated and line != "source"), more=more
-    )
+    options, calibration = work.options, calibration_of(work, model, line)
+    images = work.linked(model, f"{row.name}/0", work.frames(row)) / "images"
+    run = {key: getattr(options, key) for key in ("device", "amp", "compile")} | work.model(model)
+    run |= {"data.input": str(images), "calibration": calibration and str(calibration)}
+    experiment = Experiment(resolve(column_of(line).options(), run))
     if line != "source" or options.compile:
         experiment.start(beside_source=False)[0].deferring = True
     count = options.frames + UNTIMED
@@ -86,17 +94,18 @@ def peak_memory(predictor: Predictor, frames: list[Frame]) -> int:
     return memory.peak
 
 
-def in_pytorch(panel: Panel, model: str, options: argparse.Namespace) -> str:
+def in_pytorch(work: Work, model: str) -> str:
+    options, rows = work.options, MODELS[model].rows
     # Video costs the most, because only a steady stream takes steps.
-    shifted = next(row for row in panel.rows(model) if row.name in ("clear2fog", "dusk"))
-    clean_row = next(row for row in panel.rows(model) if row.weather == "clean")
+    shifted = next(row for row in rows if row.name in ("clear2fog", "dusk"))
+    clean_row = next(row for row in rows if row.shift == "clean")
     (plain, frames), (gold, _), (free, _) = (
-        started(panel, model, shifted, line, options) for line in ("source", "gold", "gold budget=1")
+        started(work, model, shifted, line) for line in ("source", options.column, f"{options.column} budget=1")
     )
     own, adapted, gradient_free = in_turns([plain, gold, free], frames)
     # Counting memory would take a compiled graph apart.
     memory = np.nan if options.compile else peak_memory(gold, frames) / peak_memory(plain, frames)
-    gold, frames = started(panel, model, clean_row, "gold", options)
+    gold, frames = started(work, model, clean_row, options.column)
     own_clean, clean = in_turns([plain, gold], frames)
     usual = own[:, 1].mean()
     ratios = adapted[:, 1].mean() / usual, np.percentile(adapted[:, 1], 95) / np.median(own[:, 1])
@@ -105,27 +114,30 @@ def in_pytorch(panel: Panel, model: str, options: argparse.Namespace) -> str:
     return f"| {model} | {1000 * usual:.0f} | {' | '.join(f'{each:.2f}' for each in ratios)} |"
 
 
-def in_runtimes(panel: Panel, model: str, options: argparse.Namespace) -> str:
-    rows = [row for row in panel.rows(model) if row.weather != "clean"]
-    height, width = started(panel, model, rows[0], "source", options)[1][0].shape[:2]
-    calibration = method_arguments(panel, model, "gold calibrated")[-2:] if options.calibrated else []
-    graphs = [str(panel.folder / f"{model}_{kind}.onnx") for kind in ("frozen", "adapting")]
-    for graph, more in zip(graphs, ([], ["--adapting", *calibration]), strict=True):
-        if cli.main(
-            ["export", *panel.model_arguments(model), *more, "--size", str(height), str(width), "--out", graph]
-        ):
+def in_runtimes(work: Work, model: str) -> str:
+    """Scored on the shifted rows that are video. A lesson's score is flattered, since it learnt from half of those."""
+    rows = [row for row in MODELS[model].rows if row.shift != "clean" and row.order != "photographs"]
+    size = started(work, model, rows[0], "source")[1][0].shape[:2]
+    calibration = calibration_of(work, model, work.options.column)
+    graphs = [work.folder / f"{model}_{kind}.onnx" for kind in ("frozen", "adapting")]
+    adapting = ["--adapting", *(["--calibration", calibration] if calibration else [])]
+    for graph, more in zip(graphs, ([], adapting), strict=True):
+        if gold_seg("export", *work.model_arguments(model), *more, "--size", *size, "--out", graph):
             raise UserError(f"The model {model} could not be exported.")
-    folders = [panel.linked(f"{model}_{row.name}", row.frames) for row in rows]
-    script = Path(__file__).with_name("panel_parts") / "runtimes.py"
-    return subprocess.check_output([sys.executable, script, str(options.frames), *graphs, *folders], text=True)
+    folders = [work.linked(model, f"{row.name}/0", work.frames(row)) for row in rows]
+    command = [sys.executable, Path(__file__).with_name("runtimes.py"), str(work.options.frames), *graphs, *folders]
+    return subprocess.check_output(command, text=True)
 
 
 def main(options: argparse.Namespace) -> None:
-    panel = Panel(options.work_dir, options.clones)
+    work = Work(options)
     if not options.onnx:
         print(f"| model | {' | '.join(COLUMNS)} |\n|{'---|' * (1 + len(COLUMNS))}")
     for model in options.models:
-        print((in_runtimes if options.onnx else in_pytorch)(panel, model, options), flush=True)
+        try:
+            print((in_runtimes if options.onnx else in_pytorch)(work, model), flush=True)
+        except NotHere as error:
+            print(f"Left out {model}. {error}", file=sys.stderr)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# The paper's studies on ../shared/data, shortened to about 25 minutes of one core.
+# The paper's studies on data/small, shortened to about 25 minutes of one core.
 #
 #   benchmarks/studies.sh [NAME ...]    all studies, or those named, into work_dirs/studies/NAME
 #
@@ -12,8 +12,8 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 export OMP_NUM_THREADS=1
-bin=${BIN:-.venv/bin} data=$PWD/../shared/data out=work_dirs/studies wanted=" $* " status=0
-[[ -d $data ]] || { echo "$data does not exist." >&2; exit 2; }
+bin=${BIN:-.venv/bin} data=$PWD/data/small out=work_dirs/studies wanted=" $* " status=0
+[[ -d $data ]] || { echo "$data does not exist. data/README.md says what it holds." >&2; exit 2; }
 short=$(mktemp -d)
 trap 'rm -rf "$short"' EXIT
 

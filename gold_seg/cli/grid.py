@@ -16,6 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("config", metavar="CONFIG", help="a grid's config, such as those in configs/studies/")
     add("--work-dir", metavar="OUT", help="the grid's folder (default: work_dirs/ and the config's name)")
     add("--dry-run", action="store_true", help="list the cells as finished or missing, and run none")
+    add("--no-plots", dest="plots", action="store_false", help="write the tables alone")
     add("--cfg-options", nargs="+", action="extend", metavar="K=V", help="for every run, as in data.per_domain=200")
 
     add = parser.add_argument_group("which cells").add_argument
@@ -62,5 +63,5 @@ def run(arguments: argparse.Namespace) -> int:
     choose_streams(grid, arguments.streams, arguments.input, arguments.labels)
     folder = Path(arguments.work_dir or Path("work_dirs", Path(arguments.config).stem))
     cluster = Cluster(arguments.ray, **reserved) if arguments.ray else None
-    outcomes = run_grid(plan(grid, options, arguments.settings), folder, cluster, arguments.dry_run)
+    outcomes = run_grid(plan(grid, options, arguments.settings), folder, cluster, arguments.dry_run, arguments.plots)
     return int(any(each.failure for each in outcomes))

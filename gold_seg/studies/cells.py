@@ -61,6 +61,8 @@ def folder_name(cell: Cell, inputs: str) -> str:
 def run_cell(cell: Cell, inputs: str, folder: Path) -> None:
     """Leaves an ordinary run's folder, less the saved state, which can be several times the model's size."""
     with work_dir.claimed(folder, resume=True, overwrite=False):
+        if (folder / work_dir.RESULTS).exists():
+            return  # by another grid with the same cells, since this one looked
         experiment = Experiment(dataclasses.replace(cell.run, work_dir=str(folder)))
         if _content(experiment) != inputs:
             raise UserError("Its model or data is not what the grid began with: it changed, or differs between nodes.")

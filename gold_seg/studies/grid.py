@@ -20,7 +20,9 @@ from gold_seg.studies.workers import Cluster, Failure, Workers, in_process, on_r
 CELLS = "cells"
 
 
-def run_grid(cells: list[Cell], folder: Path, cluster: Cluster | None = None, dry_run: bool = False) -> list[Outcome]:
+def run_grid(
+    cells: list[Cell], folder: Path, cluster: Cluster | None = None, dry_run: bool = False, plots: bool = True
+) -> list[Outcome]:
     """A dry run lists each cell as finished or missing, and writes nothing."""
     with (
         nullcontext() if dry_run else work_dir.claimed(folder, resume=True, overwrite=False),
@@ -42,7 +44,7 @@ def run_grid(cells: list[Cell], folder: Path, cluster: Cluster | None = None, dr
                 if each.folder in missing:
                     each.failure = failures.get(each.folder)
                     each.results = None if each.failure else work_dir.read_results(folder / each.folder)
-            _report(outcomes, folder)
+            _report(outcomes, folder, plots)
     return outcomes
 
 
@@ -86,13 +88,13 @@ def _run(missing: Mapping[str, Outcome], folder: Path, workers: Workers, apart: 
     return failures
 
 
-def _report(outcomes: list[Outcome], folder: Path) -> None:
+def _report(outcomes: list[Outcome], folder: Path, with_plots: bool) -> None:
     write_json(folder / "grid.json", {"cells": [each.describe() for each in outcomes]})
     tables, failed = tabulate(outcomes), [each for each in outcomes if each.failure]
     # The byte-order mark makes spreadsheets read UTF-8.
     _write(folder / "tables.csv", as_csv(tables).encode("utf-8-sig", "replace"))
     _write(folder / "tables.tex", as_latex(tables).encode(errors="replace"))
-    plots = write_plots(outcomes, folder)
+    plots = write_plots(outcomes, folder) if with_plots else []
     _write(folder / "tables.md", as_markdown(tables, failed, plots).encode(errors="replace"))
     print(f"\n{as_markdown(tables[:1], failed, [])}\nAll tables and plots: {folder / 'tables.md'}")
 

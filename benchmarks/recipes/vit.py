@@ -8,6 +8,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from transformers import AutoModel
 
+from gold_seg.storage import replacing
+
 CLASSES, PATCH, ROWS = 11, 14, 18
 
 
@@ -33,7 +35,7 @@ def build() -> nn.Module:
     return Segmenter()
 
 
-def fit_head(source: Path, out: Path) -> None:
+def train(source: Path, out: Path) -> None:
     """On every fourth frame, with each patch's shares of the classes as its target."""
     torch.manual_seed(0)
     model, features, targets = Segmenter().eval(), [], []
@@ -51,4 +53,5 @@ def fit_head(source: Path, out: Path) -> None:
         F.cross_entropy(F.linear(inputs, model.head.weight.flatten(1), model.head.bias), wanted).backward()
         optimizer.step()
         optimizer.zero_grad()
-    torch.save(model.state_dict(), out)
+    with replacing(out) as partial:
+        torch.save(model.state_dict(), partial)

@@ -1,4 +1,4 @@
-# A model for CamVid with no BatchNorm and another head. The panel trains it, from the checkout.
+# A model for CamVid with no BatchNorm and another head. The benchmark trains it, and supplies the two paths.
 default_scope = "mmseg"
 randomness = dict(seed=0)
 norm = dict(type="GN", num_groups=8)
@@ -26,10 +26,8 @@ model = dict(
     train_cfg=dict(),
     test_cfg=dict(mode="whole"),
 )
-# Only the backbone's convolutions fit, and they shorten the training.
-model["backbone"]["init_cfg"] = dict(
-    type="Pretrained", checkpoint="../shared/data/camvid/model.pth", prefix="backbone."
-)
+# From timm's ResNet-18, of which only the convolutions fit. They shorten the training.
+model["backbone"]["init_cfg"] = dict(type="Pretrained", checkpoint=None)
 
 classes = "sky building pole road sidewalk tree sign fence car pedestrian bicyclist".split()  # noqa: SIM905
 train_dataloader = dict(
@@ -38,7 +36,8 @@ train_dataloader = dict(
     dataset=dict(
         type="BaseSegDataset",
         metainfo=dict(classes=classes),
-        data_root="../shared/data/camvid/source",
+        data_root=None,
+        img_suffix=".png",
         data_prefix=dict(img_path="images", seg_map_path="labels"),
         pipeline=[
             dict(type="LoadImageFromFile"),

@@ -16,7 +16,7 @@ import numpy as np
 import onnxruntime
 from PIL import Image
 
-AdaptingModel = runpy.run_path(str(Path(__file__).parents[2] / "examples/run_onnx.py"))["AdaptingModel"]
+AdaptingModel = runpy.run_path(str(Path(__file__).parents[1] / "examples/run_onnx.py"))["AdaptingModel"]
 UNTIMED = 3
 
 
@@ -65,7 +65,7 @@ def main(frames: str, frozen: str, adapting: str, *folders: str) -> None:
             )
             print(f"{Path(adapting).stem} in {runtime}: {adapted / own:.2f} times the frozen {1000 * own:.0f} ms")
     for folder in map(Path, folders):
-        print(f"{folder.name}: {miou(adapting, folder):.2f} mIoU")
+        print(f"{folder.parent.name}: {miou(adapting, folder):.2f} mIoU")
 
 
 if __name__ == "__main__":

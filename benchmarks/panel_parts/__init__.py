@@ -1,1 +1,0 @@
-"""The models and frames of `panel.py`."""

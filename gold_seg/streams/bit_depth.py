@@ -17,7 +17,8 @@ def choose_range(
 
     A range for each frame would hide the very changes of brightness that a method has to meet.
     """
-    peak, grey, values = 0, True, []
+    peak, grey = 0, True
+    values: list[np.ndarray] = []
     for image in images:
         if image.dtype == np.uint8:
             if not values:

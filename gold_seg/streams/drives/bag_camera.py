@@ -41,7 +41,7 @@ class BagCamera:
         self._size: tuple[int, int] | None = None
         sample = [message for entry in spread(in_time, _SAMPLED) if (message := _message_or_none(entry))]
         self._format = sample[0].format if sample else ""
-        self._decoder = next(filter(None, map(bag_video.decoder_for, sample)), None)
+        self._decoder = statistics.mode(map(bag_video.decoder_for, sample)) if sample else None
         # A decoder needs the packets as they were sent, whatever times they were given.
         self._entries = entries if self._decoder else in_time
         if self._decoder:

@@ -15,7 +15,7 @@ import tempfile
 import weakref
 from abc import ABC, abstractmethod
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import BinaryIO, NamedTuple
 
 import zstandard
 from mcap import records
@@ -96,13 +96,13 @@ class _ChunkedPart(Part):
     def _list_from_index(self) -> None: ...
 
     @abstractmethod
-    def _scan(self, file: IO[bytes], chunk: int) -> None: ...
+    def _scan(self, file: BinaryIO, chunk: int) -> None: ...
 
     @abstractmethod
-    def _inflate(self, file: IO[bytes]) -> bytes: ...
+    def _inflate(self, file: BinaryIO) -> bytes: ...
 
     @abstractmethod
-    def _message(self, file: IO[bytes]) -> bytes: ...
+    def _message(self, file: BinaryIO) -> bytes: ...
 
     def read(self, entry: Entry) -> bytes:
         with self._file.open("rb") if entry.chunk == _NO_CHUNK else io.BytesIO(_chunk(self, entry.chunk)) as file:
@@ -158,7 +158,7 @@ class McapPart(_ChunkedPart):
             if counts.keys() - self._channels.keys() or len(self.entries) != sum(counts.get(n, 0) for n in wanted):
                 raise LookupError
 
-    def _scan(self, file: IO[bytes], chunk: int) -> None:
+    def _scan(self, file: BinaryIO, chunk: int) -> None:
         size, stream = _size(file), ReadDataStream(file)
         if chunk == _NO_CHUNK:
             read_magic(stream)
@@ -188,12 +188,12 @@ class McapPart(_ChunkedPart):
         kind, definition = (schema.name, schema.data) if schema else ("", b"")
         self._channels[channel.id] = Channel(channel.topic, kind, channel.message_encoding, definition)
 
-    def _inflate(self, file: IO[bytes]) -> bytes:
+    def _inflate(self, file: BinaryIO) -> bytes:
         file.seek(_MCAP_RECORD.size, os.SEEK_CUR)
         stream, size = get_chunk_data_stream(records.Chunk.read(ReadDataStream(file)), validate_crc=True)
         return stream.read(size)
 
-    def _message(self, file: IO[bytes]) -> bytes:
+    def _message(self, file: BinaryIO) -> bytes:
         _, length = _MCAP_RECORD.unpack(file.read(_MCAP_RECORD.size))
         return records.Message.read(ReadDataStream(file), length).data
 
@@ -210,7 +210,7 @@ class Ros1Part(_ChunkedPart):
                 for place in reader.indexes[each.id]:
                     self._add(channel, place.time, place.chunk_pos, place.offset)
 
-    def _scan(self, file: IO[bytes], chunk: int) -> None:
+    def _scan(self, file: BinaryIO, chunk: int) -> None:
         size = _size(file)
         if chunk == _NO_CHUNK and file.readline(16) != b"#ROSBAG V2.0\n":
             raise ValueError("it does not begin as a ROS 1 bag")
@@ -236,11 +236,11 @@ class Ros1Part(_ChunkedPart):
         if chunk == _NO_CHUNK:
             raise EOFError("it has no index")
 
-    def _inflate(self, file: IO[bytes]) -> bytes:
+    def _inflate(self, file: BinaryIO) -> bytes:
         inflate = decompressors[Header.read(file, RecordType.CHUNK).get_string("compression")]
         return inflate(read_bytes(file, read_uint32(file)))
 
-    def _message(self, file: IO[bytes]) -> bytes:
+    def _message(self, file: BinaryIO) -> bytes:
         # An index may point at the connection record that comes before a topic's first message.
         while Header.read(file).get_uint8("op") != RecordType.MSGDATA:
             file.seek(read_uint32(file), os.SEEK_CUR)
@@ -304,7 +304,7 @@ class SqlitePart(Part):
         return database
 
 
-def _size(file: IO[bytes]) -> int:
+def _size(file: BinaryIO) -> int:
     position, size = file.tell(), file.seek(0, os.SEEK_END)
     file.seek(position)
     return size

@@ -58,9 +58,8 @@ def is_wanted(name: str) -> bool:
 
 def parse(channel: Channel, data: bytes) -> Message:
     """Raises `ValueError` for a damaged message."""
-    deserialize = _deserializer(channel)
     try:
-        fields = deserialize(data)
+        fields = _deserializer(channel)(data)
         if short_type(channel.type) == CAMERA_INFO:
             return Message("", np.empty(0, np.uint8), fields.width, fields.height)
         payload = base64.b64decode(fields.data) if isinstance(fields.data, str) else fields.data
@@ -73,6 +72,8 @@ def parse(channel: Channel, data: bytes) -> Message:
             bool(getattr(fields, "is_bigendian", False)),
             fields.pts if hasattr(fields, "pts") else _nanoseconds(fields),
         )
+    except UserError:
+        raise
     except Exception as error:
         raise ValueError(f"it is no whole {channel.type}") from error
 

@@ -15,6 +15,7 @@ from gold_seg.streams.image_files import MAX_PIXELS
 
 #: Decoders, by what publishers call the codec or its encoder: h264, H.264, libx264, hevc_nvenc, libsvtav1.
 _DECODERS = {"h264": "264|avc", "hevc": "265|hevc", "libdav1d": "av1", "vp9": "vp9", "vp8": "vp8|libvpx"}
+_H264_SEI = 6
 
 
 def decoder_for(message: Message) -> str | None:
@@ -25,7 +26,7 @@ def decoder_for(message: Message) -> str | None:
     unit = re.match(b"\0\0\0?\1(..)", message.data[:6].tobytes(), re.DOTALL)
     if named or not unit:
         return named
-    return "hevc" if unit[1][1] == 1 and not unit[1][0] & 1 else "h264"
+    return "hevc" if unit[1][1] == 1 and not unit[1][0] & 1 and unit[1][0] != _H264_SEI else "h264"
 
 
 def decode(messages: Iterable[Message | None], decoder: str) -> Iterator[av.VideoFrame | None]:
@@ -69,6 +70,6 @@ def frame_to_rgb(frame: av.VideoFrame, described: str) -> np.ndarray:
     """ffmpeg_image_transport's "hevc;nv12;bayer_rggb8;bayer_rggb8" names third what it gave to the encoder."""
     given = described.split(";")[2:3]
     if given and (mosaic := mosaic_of(given[0])):
-        luma = frame.planes[0]
+        luma: Any = frame.planes[0]
         return convert(np.frombuffer(luma, np.uint8).reshape(-1, luma.line_size)[: frame.height, : frame.width], mosaic)
     return np.ascontiguousarray(frame.to_ndarray(format="rgb24"))

@@ -30,6 +30,7 @@ from gold_seg.streams.labels.matching import labels_among
 from gold_seg.streams.labels.source import LabelSource
 
 _LABEL_FOLDERS = {"labels", "label", "segmentation", "annotations", "ann_dir", "masks", "gt", "gtfine"}
+_LABEL_FOLDERS |= {"segmentationclass", "segmentationobject"}
 
 
 class FileStream(Stream):

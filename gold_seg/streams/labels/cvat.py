@@ -15,7 +15,7 @@ from gold_seg.streams.labels.reader import MaskFiles, StoredMask, look_up_colour
 from gold_seg.streams.text_files import read_lines
 
 MASKS, LABELMAP = "SegmentationClass", "labelmap.txt"
-_LINE = re.compile(r"(.+?)\s*:\s*(\d+)\s*,\s*(\d+)\s*,\s*(\d+)\s*(:.*)?")
+_LINE = re.compile(r"(.+?)\s*:\s*(?:(\d+)\s*,\s*(\d+)\s*,\s*(\d+)\s*(:.*)?|:[^:]*:[^:]*)")
 _VOC_VOID = (224, 224, 192)
 
 
@@ -32,12 +32,19 @@ def find_labelmap(folder: Path) -> Path | None:
 
 
 def read_labelmap(file: Path) -> list[tuple[str, Colour]]:
-    entries = []
+    entries: list[tuple[str, Colour]] = []
     for line in read_lines(file, "label map"):
-        if not (match := _LINE.fullmatch(line)) or max(map(int, match.group(2, 3, 4))) > 255:
+        if not (match := _LINE.fullmatch(line)) or any(int(level or 0) > 255 for level in match.group(2, 3, 4)):
             raise UserError(f"The label map {file} has the line '{line}', which is not NAME:RED,GREEN,BLUE::.")
-        entries.append((match[1], (int(match[2]), int(match[3]), int(match[4]))))
+        colour = (int(match[2]), int(match[3]), int(match[4])) if match[2] else _voc_colour(len(entries))
+        entries.append((match[1], colour))
     return entries
+
+
+def _voc_colour(number: int) -> Colour:
+    """For a line that has none. The bits of its number are dealt to red, green and blue, from their highest down."""
+    red, green, blue = (sum((number >> 3 * bit + channel & 1) << 7 - bit for bit in range(3)) for channel in range(3))
+    return red, green, blue
 
 
 class CvatMasks(MaskFiles):

@@ -108,7 +108,9 @@ class LabelSource:
         if not files or any(map(is_mask, spread(sorted(images), 3))):
             return
         for file in files:
-            for path, drawing in read_drawings(file, file.parent).items():
+            # COCO's annotations/ lies beside the folders that its file names begin with.
+            apart = file.parent.name == "annotations" and file.parent != self._folder
+            for path, drawing in read_drawings(file, file.parents[apart]).items():
                 if (other := self._drawings.setdefault(path, drawing)) is not drawing:
                     raise UserError(f"Both {other.file} and {file} label {path.name}. Give one of them as --labels.")
 

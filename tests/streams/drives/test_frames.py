@@ -174,3 +174,11 @@ def test_the_fingerprint_follows_the_content_and_not_the_place(tmp_path):
     assert drive(tmp_path / "a").fingerprint() == drive(tmp_path / "b").fingerprint()
     save(tmp_path / "b", "1.bmp", pixels=RGB[::-1])
     assert drive(tmp_path / "a").fingerprint() != drive(tmp_path / "b").fingerprint()
+
+
+@pytest.mark.parametrize(("suffix", "pixels"), [("png", GREY), ("tif", GREY), ("png", RGB)])
+def test_a_sensors_bits_in_files_of_sixteen_are_scaled(tmp_path, suffix, pixels):
+    cv2.imwrite(str(tmp_path / f"a.{suffix}"), np.atleast_3d(pixels)[..., ::-1].astype(np.uint16) * 16 + 5)
+    stream, expected = drive(tmp_path), np.broadcast_to(np.atleast_3d(pixels), RGB.shape)
+    assert "12 of their 16 bits" in stream.notice and np.array_equal(next(stream.read()).image, expected)
+    assert np.array_equal(next(drive(tmp_path, pixel_range=[0, 65535]).read()).image, expected >> 4)

@@ -1,8 +1,12 @@
 """From the 16 bits in which a camera's frames are stored to the 8 that a model takes."""
 
+import functools
+import logging
 from collections.abc import Iterable
 
 import numpy as np
+
+logger = logging.getLogger(__name__)
 
 #: The values that become 0 and 255.
 PixelRange = tuple[float, float]
@@ -47,4 +51,12 @@ def to_eight_bits(image: np.ndarray, pixel_range: PixelRange | None = None) -> n
     if image.dtype == np.uint8:
         return image
     low, high = pixel_range or _FULL
+    some = image[::8, ::8]
+    if ((some < low) | (some > high)).mean() > 0.1:
+        _warn_of_clipping(low, high)
     return ((np.arange(65536) - low) * 256 / (high - low + 1)).clip(0, 255).astype(np.uint8)[image]
+
+
+@functools.cache  # once for a range
+def _warn_of_clipping(low: float, high: float) -> None:
+    logger.warning("Over a tenth of a frame lies outside %g to %g, and is clipped. %s", low, high, _OPTION)

@@ -199,6 +199,12 @@ def test_a_thermal_band_is_stretched_or_given(tmp_path):
         drive(path, pixel_range=[9, 9])
 
 
+def test_a_frame_that_leaves_the_range_is_warned_of_once(tmp_path, caplog):
+    messages = [raw(np.full((8, 8), level, np.uint16), "mono16") for level in (500, 5000, 6000)]
+    frames = drive(write(tmp_path / "a", messages), pixel_range=[1, 1001]).read()
+    assert [next(frames) and caplog.text.count("is clipped") for _ in range(3)] == [0, 1, 1]
+
+
 def test_bare_planes_take_their_size_from_camera_info_or_their_rows(tmp_path):
     def bare(planes):
         return "CompressedImage", {"format": "nv12", "data": planes.ravel()}

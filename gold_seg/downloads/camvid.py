@@ -17,8 +17,8 @@ TERMS = (
 CLASSES = ("sky", "building", "pole", "road", "sidewalk", "tree", "sign", "fence", "car", "pedestrian", "bicyclist")
 #: The Cityscapes train id of each of those.
 IN_CITYSCAPES = (10, 2, 5, 0, 1, 8, 7, 4, 13, 11, 12)
-#: The frames that `gold-seg demo` takes of each drive. It calibrates on those of `source`.
-DEMO = {"source": slice(0, None, 9), "day": slice(40), "dusk": slice(60)}
+#: The frames that `gold-seg demo` takes of each drive. It calibrates on `source`, and teaches on `dusk2`.
+DEMO = {"source": slice(0, None, 9), "day": slice(40), "dusk": slice(60), "dusk2": slice(None)}
 
 
 class Listed(NamedTuple):

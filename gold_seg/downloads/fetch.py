@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import importlib.metadata
 import os
+import re
 import shutil
 from collections.abc import Callable
 from pathlib import Path
@@ -77,6 +78,8 @@ def fetch(remote: Remote, path: Path, report: Report) -> None:
                 if getattr(getattr(error, "response", None), "status_code", None) in (403, 429):
                     advice = f" The host turns this client away. Try later, or save it from a browser as {path}."
                 cause = " ".join(str(error).split()).rstrip(".")
+                if unreached := re.search(r"Max retries exceeded.*\[(?:Errno|WinError) -?\d+\] ([\w ]+)", cause):
+                    cause = f"the host can't be reached ({unreached[1]})"
                 raise UserError(f"Could not download {remote.name} from {remote.url}: {cause}.{advice}") from None
 
 

@@ -21,6 +21,7 @@ def hosts(monkeypatch):
     monkeypatch.setattr(HTTPAdapter, "send", send_to_loopback)
     monkeypatch.setattr(fetch, "RETRIES", 0)  # gdown sleeps between its own tries
     with Hosts() as server:
+        monkeypatch.setenv(fetch.MIRROR, f"http://127.0.0.1:{server.server_port}")  # never the developer's own
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server
         server.shutdown()

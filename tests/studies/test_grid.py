@@ -109,6 +109,12 @@ def test_the_documented_grid_gives_each_method_its_settings(grid, capsys):
     ]
 
 
+def test_gold_takes_the_settings_of_its_other_task(grid, capsys):
+    options = {"method.learner": "confidence", "method.pull_back": 0.5}
+    assert grid("--dry-run", methods=["gold"], options=options, settings={"half": {"method.balance": 0.5}}) == 0
+    assert "gold, half, seed 0: missing" in capsys.readouterr().out
+
+
 def test_a_file_never_stands_in_for_the_method_beside_it(grid, capsys):
     Path("copy.py").write_text(NOISY.replace('"noisy"', '"tent"'))
     assert grid(methods=["tent", "copy.py"]) == 2

@@ -1,0 +1,19 @@
+"""`gold-seg demo`."""
+
+import argparse
+from pathlib import Path
+
+from gold_seg.cli import main
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--teach", action="store_true", help="also fit a mentor, and teach the model on another drive at dusk")
+    add("--data-root", type=Path, default=Path("data"), metavar="FOLDER", help="for 51 MB of downloads (default: data)")
+    add("--work-dir", type=Path, default=Path("work_dirs/demo"), metavar="OUT", help="default: %(default)s")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from gold_seg.jobs.demo import run_demo
+
+    return run_demo(arguments.data_root.expanduser(), arguments.work_dir.expanduser(), arguments.teach, main)

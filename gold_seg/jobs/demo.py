@@ -1,0 +1,83 @@
+"""A first run on real footage, made of the commands that a user would type for a model of their own."""
+
+import json
+import shlex
+import shutil
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from gold_seg.downloads import camvid
+from gold_seg.downloads.catalog import converted
+from gold_seg.downloads.install import download
+from gold_seg.errors import UserError
+from gold_seg.paths import CONFIGS
+from gold_seg.runs import work_dir
+
+#: Fewer steps than by default, and fewer still on a slow machine, so that the demo takes under five minutes.
+CALIBRATING = ("--steps", 150, "--minutes", 2)
+PARTS = ("day", "dusk")
+
+
+def run_demo(data_root: Path, folder: Path, teach: bool, command: Callable[[list[str]], int]) -> int:
+    """`command` runs a line of gold-seg. Returns the status of the first that fails. What is finished is kept."""
+    with work_dir.claimed(folder, resume=True, overwrite=False):
+        try:
+            download(["demo"], data_root)
+        except UserError as error:
+            raise UserError(
+                f"The demo's model and frames could not be fetched. {error} With no network, `make run` in the "
+                "checkout, or `gold-seg test` anywhere, adapts a built-in model on a built-in drive."
+            ) from error
+        _write_frames(data_root, folder)
+        runs = [folder / name for name in ("calibrated", "taught")[: 1 + teach]]
+        for purpose, words in _steps(data_root, folder, runs):
+            line = list(map(str, words))
+            print(f"\n{purpose}\n$ gold-seg {shlex.join(line)}", flush=True)
+            if status := command(line):
+                return status
+        _print_outcome(folder, runs)
+    return 0
+
+
+def _write_frames(data_root: Path, folder: Path) -> None:
+    """With labels in Cityscapes' ids, and a config that plays the drive's parts in a row."""
+    for drive, part in camvid.DEMO.items():
+        images, labels = (folder / "frames" / drive / kind for kind in ("images", "labels"))
+        for each in (images, labels):
+            each.mkdir(parents=True, exist_ok=True)
+        for frame in camvid.drives()[drive][part]:
+            image, label = (data_root / camvid.place(drive, kind, frame) for kind in ("images", "labels"))
+            shutil.copyfile(image, images / image.name)
+            if drive in PARTS:
+                camvid.convert_label(label, labels / label.name, cityscapes=True)
+    frames = folder.resolve() / "frames"
+    parts = {name: {"input": str(frames / name / "images"), "labels": str(frames / name / "labels")} for name in PARTS}
+    (folder / "day2dusk.json").write_text(json.dumps({"data": {"parts": parts}}, indent=2), encoding="utf-8")
+
+
+def _steps(data_root: Path, folder: Path, runs: list[Path]) -> Iterator[tuple[str, list[object]]]:
+    model = ["--model", CONFIGS / "models/cgnet.py", "--checkpoint", data_root / converted("cgnet")]
+    calibration, mentored, lesson = (folder / f"{name}.safetensors" for name in ("calibration", "mentor", "lesson"))
+    calibrate = ["calibrate", *model, "--input", folder / "frames/source/images", *CALIBRATING]
+    test = ["test", folder / "day2dusk.json", *model, "--video", "--resume", "--calibration"]
+    if not calibration.exists():
+        purpose = "Calibrating on daytime frames, without labels. It will warn, as CGNet learnt other cities."
+        yield purpose, [*calibrate, "--out", calibration]
+    yield "Adapting on a drive from day into dusk.", [*test, calibration, "--work-dir", runs[0]]
+    if runs[1:]:
+        if not mentored.exists():
+            yield "Fitting a mentor on the daytime frames.", [*calibrate, "--mentor", "--out", mentored]
+        if not lesson.exists():
+            teach = ["teach", *model, "--calibration", mentored, "--input", folder / "frames/dusk2/images"]
+            yield "Teaching the model on another stretch of road at dusk, without labels.", [*teach, "--out", lesson]
+        yield "The first drive again, which the lesson never saw.", [*test, lesson, "--work-dir", runs[1]]
+    yield "Writing the report.", ["report", *reversed(runs), "--out", folder / "report.html"]
+
+
+def _print_outcome(folder: Path, runs: list[Path]) -> None:
+    results = {run.name: work_dir.read_results(run) for run in runs}
+    print(f"\n{'CGNet on CamVid, mIoU':<22}" + "".join(f"{part:>7}" for part in PARTS))
+    for name, scores in {"not adapted": results[runs[0].name]["source"], **results}.items():
+        print(f"{name:<22}" + "".join(f"{scores['mious'][part]:7.1f}" for part in PARTS))
+    print("Scores are low even by day, partly because a predicted class that CamVid lacks counts as 0.")
+    print(f"\nVideo:  {runs[-1] / 'side_by_side.mp4'}\nReport: {folder / 'report.html'}\n{camvid.TERMS}")

@@ -1,0 +1,102 @@
+"""The files on GitHub: CamVid's many small ones, the two models' conversion, and mirrors."""
+
+import dataclasses
+import hashlib
+import pickle
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from safetensors.torch import load_file
+
+from gold_seg.cli import main
+from gold_seg.downloads import camvid, fetch, weights
+from gold_seg.downloads.catalog import CATALOG, GITHUB
+from gold_seg.paths import CONFIGS
+from tests.downloads.test_download import files_in
+
+
+@pytest.fixture
+def frames(monkeypatch):
+    """The content of a `camvid` of 20 files, by the path in a mirror."""
+    remotes = CATALOG["camvid"][:20]
+    digests = (f"sha256:{hashlib.sha256(each.name.encode()).hexdigest()[:16]}" for each in remotes)
+    remotes = [dataclasses.replace(each, checksum=digest) for each, digest in zip(remotes, digests, strict=True)]
+    monkeypatch.setitem(CATALOG, "camvid", tuple(remotes))
+    return {each.url.removeprefix(GITHUB): each.name.encode() for each in remotes}
+
+
+def write(folder, files):
+    for name, content in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(content)
+
+
+@pytest.mark.parametrize("form", [str, Path.as_uri])
+def test_a_folder_is_a_mirror_and_only_a_bad_file_is_fetched_again(frames, hosts, tmp_path, monkeypatch, capsys, form):
+    mirror, root = tmp_path / "my mirror", tmp_path / "data"
+    monkeypatch.setenv("GOLD_SEG_MIRROR", form(mirror))
+    command, last = ["download", "camvid", "--data-root", str(root)], list(frames)[-1]
+    assert main(command) == 2 and "OWNER/NAME/COMMIT/PATH" in capsys.readouterr().err
+    write(mirror, frames | {last: b"another picture"})
+    assert main(command) == 2 and "was discarded" in capsys.readouterr().err
+    assert len(files_in(root)) == 19
+    write(mirror, dict.fromkeys(frames, b"gone") | {last: frames[last]})
+    assert main(command) == 0 and "non-commercial" in capsys.readouterr().out
+    assert files_in(root) == {each.places[0]: each.name.encode() for each in CATALOG["camvid"]}
+    assert not hosts.agents
+
+
+def test_a_url_is_a_mirror_and_a_refusal_ends_the_group(hosts, tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("GOLD_SEG_MIRROR", f"http://127.0.0.1:{hosts.server_port}/mirror/")
+    hosts.refusal = 403
+    assert main(["download", "camvid", "--data-root", str(tmp_path)]) == 2
+    assert f"/mirror/{camvid.REPOSITORY}/CamVid/test/Seq05VD_f00000.png" in capsys.readouterr().err
+    assert 0 < len(hosts.agents) < 100
+
+
+def test_a_mirror_stands_for_github_alone_and_only_if_it_is_set(monkeypatch):
+    (elsewhere,), (espnet,) = CATALOG["imagenet-resnet50"], CATALOG["espnet"]
+    assert fetch.mirrored(elsewhere) == elsewhere and fetch.mirrored(espnet) != espnet
+    monkeypatch.setenv("GOLD_SEG_MIRROR", "")
+    assert fetch.mirrored(espnet).url.startswith("https://raw.githubusercontent.com/sacmehta/ESPNet/afe71c38")
+
+
+def test_labels_keep_their_meaning_in_cityscapes_ids(tmp_path):
+    cityscapes = "road sidewalk building wall fence pole light sign tree terrain sky pedestrian bicyclist car"
+    Image.fromarray(np.arange(12, dtype=np.uint8)[None]).save(tmp_path / "label.png")
+    camvid.convert_label(tmp_path / "label.png", tmp_path / "out.png", cityscapes=True)
+    *ids, unlabelled = np.array(Image.open(tmp_path / "out.png"))[0]
+    assert tuple(cityscapes.split()[each] for each in ids) == camvid.CLASSES and unlabelled == 255
+
+
+def test_paddles_arrays_get_mmsegs_names_and_no_other_object_is_read(tmp_path):
+    linear, published = np.arange(6, dtype=np.float32).reshape(2, 3), tmp_path / "published"
+    arrays = {"level3.19.F_glo.fc.0.weight": linear, "bn_prelu_2.bn._mean": np.float32([1e-40, 2])}
+    published.write_bytes(pickle.dumps(arrays, 3))
+    weights.convert("cgnet", published, tmp_path / "out")
+    converted = load_file(tmp_path / "out")
+    assert converted["backbone.level2.20.f_glo.fc.0.weight"].tolist() == linear.T.tolist()
+    assert converted["backbone.norm_prelu_1.0.running_mean"].tolist() == [0, 2]
+    published.write_bytes(pickle.dumps({"name": Path()}, 3))
+    with pytest.raises(pickle.UnpicklingError):
+        weights.convert("cgnet", published, tmp_path / "out")
+
+
+def test_espnets_published_names_are_ours(tmp_path):
+    names = {
+        "encoder.level1.conv.weight": "level1.conv.weight",
+        "encoder.level3.7.d16.conv.weight": "level3.7.branches.4.weight",
+        "encoder.level2.0.bn.act.weight": "level2.0.act.weight",
+        "encoder.classifier.conv.weight": "deep_classes.weight",
+        "classifier.weight": "classifier.weight",
+    }
+    ours = runpy.run_path(str(CONFIGS / "models/espnet.py"))["build"]().state_dict()
+    published = {theirs: ours[name] for theirs, name in names.items()}
+    published["classifier.weight"] = torch.cat([ours["classifier.weight"], torch.ones(20, 1, 2, 2)], 1)
+    torch.save(published, tmp_path / "published")
+    weights.convert("espnet", tmp_path / "published", tmp_path / "out")
+    torch.testing.assert_close(load_file(tmp_path / "out"), {name: ours[name] for name in names.values()})

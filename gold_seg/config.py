@@ -42,6 +42,8 @@ class RunSettings:
     method: dict[str, Any] = field(default_factory=dict)
     prototypes: str | None = None
     calibration: str | None = None
+    #: Whether to judge the run by a mentor: the one in `calibration`, or the one in the file that this names.
+    audit: bool | str = False
     batch_size: int = 1
     reset_per_domain: bool = False
     seed: int = 0
@@ -53,6 +55,8 @@ class RunSettings:
     resume: bool = False
     overwrite: bool = False
     save_every_seconds: float = 30.0
+    #: Whether to keep some frames for the report.
+    gallery: bool = True
     save_predictions: bool = False
     show_dir: str | None = None
     side_by_side: bool = False
@@ -64,8 +68,8 @@ class RunSettings:
         require_range(self, 1, math.inf, "batch_size")
         require_range(self, 0, 2**63 - 1, "seed")
         require_range(self, 0, math.inf, "save_every_seconds")
-        if self.task != "segmentation" and self.calibration:
-            raise UserError("A calibration is for segmentation.")
+        if self.task != "segmentation" and (self.calibration or self.audit):
+            raise UserError("A calibration or an audit is for segmentation.")
         if self.task == "segmentation" and self.batch_size != 1:
             raise UserError("Segmentation takes one frame at a time, so batch_size must be 1.")
 

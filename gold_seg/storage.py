@@ -15,6 +15,8 @@ from torch import Tensor
 from gold_seg.errors import UserError
 
 FORMAT = 1
+#: The newest format of the kinds of file that have more than one.
+NEWEST = {"calibration": 2}
 
 
 @contextmanager
@@ -51,12 +53,12 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
         partial.write_text(json.dumps({"format": FORMAT, **content}, indent=2) + "\n", encoding="utf-8")
 
 
-def save_tree(path: Path, kind: str, tree: Any) -> None:
+def save_tree(path: Path, kind: str, tree: Any, version: int = FORMAT) -> None:
     """Write nested dicts, lists, tuples, plain values and tensors as safetensors. `kind` says what the file is."""
     tensors: dict[str, Tensor] = {}
     layout = json.dumps(_flatten(tree, tensors))
     with replacing(path) as partial:
-        partial.write_bytes(safetensors.torch.save(tensors, {"format": str(FORMAT), "kind": kind, "layout": layout}))
+        partial.write_bytes(safetensors.torch.save(tensors, {"format": str(version), "kind": kind, "layout": layout}))
 
 
 def load_tree(path: Path, kind: str) -> Any:
@@ -67,8 +69,8 @@ def load_tree(path: Path, kind: str) -> Any:
             header = file.metadata() or {}
             if header.get("kind") != kind:
                 raise UserError(f"{path} is not a gold-seg {kind} file.")
-            if header["format"] != str(FORMAT):
-                raise UserError(f"{path} has format {header['format']}, and this gold-seg reads {FORMAT}. Upgrade it.")
+            if not 1 <= int(header["format"]) <= (newest := NEWEST.get(kind, FORMAT)):
+                raise UserError(f"{path} has format {header['format']}, and this gold-seg reads {newest}. Upgrade it.")
             return _unflatten(json.loads(header["layout"]), file)
     except (safetensors.SafetensorError, KeyError, ValueError) as error:
         raise UserError(f"{path} is damaged, or is not a gold-seg {kind} file: {error}") from error

@@ -23,3 +23,10 @@ def shared():
     if not folder.is_dir():
         pytest.skip("the reference data in ../shared/data is absent")
     return folder
+
+
+@pytest.fixture(scope="session")
+def school(tmp_path_factory):
+    from tests.mentors import make_school
+
+    return make_school(tmp_path_factory.mktemp("school"))

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from gold_seg.core.network import Network
+from gold_seg.core.source import Calibration, MentorHead
+from gold_seg.core.state import moved
 from gold_seg.core.statistics.correction import Correction
 from gold_seg.core.statistics.layers import NormLayer
 from gold_seg.errors import UserError
@@ -18,20 +20,22 @@ TENSORS = ("source", "share", "offset", "centre", "weights", "basis", "response"
 BUILT_IN = {Path("built-in"): ASSETS / "street_calibration.safetensors"}
 
 
-def save_calibration(path: Path, correction: Correction, weights: str, notes: dict[str, Any]) -> None:
+def save_calibration(path: Path, calibration: Calibration, weights: str, notes: dict[str, Any]) -> None:
+    """A mentor makes it format 2, so that a release that would ignore its lesson refuses it."""
+    correction = calibration.correction
     layers = [{"name": layer.name, "axis": layer.axis, "depth": layer.depth} for layer in correction.layers]
-    save_tree(path, "calibration", {"weights": weights, "layers": layers, "tensors": tensors_of(correction), **notes})
+    content = {"weights": weights, "layers": layers, "tensors": _tensors_of(correction), **notes}
+    if calibration.mentor:
+        content |= {"mentor": calibration.mentor._asdict(), "lesson": calibration.lesson}
+        content |= {"clean_frames": calibration.clean_frames, "taught_frames": calibration.taught_frames}
+    save_tree(path, "calibration", content, version=2 if calibration.mentor else 1)
 
 
-def tensors_of(correction: Correction) -> dict[str, Tensor]:
-    return {name: tensor for name in TENSORS if (tensor := getattr(correction, name)) is not None}
+def calibration_digest(calibration: Calibration) -> str:
+    return tensor_digest(torch.cat([tensor.flatten().float().cpu() for tensor in _learnt(calibration)]))
 
 
-def calibration_digest(correction: Correction) -> str:
-    return tensor_digest(torch.cat([tensor.flatten() for tensor in tensors_of(correction).values()]))
-
-
-def load_calibration(path: Path, network: Network, weights: str) -> Correction:
+def load_calibration(path: Path, network: Network, weights: str) -> Calibration:
     """`weights` is the hash of the model that is to use it."""
     content = load_tree(BUILT_IN.get(path, path), "calibration")
     if content["weights"] != weights:
@@ -39,11 +43,30 @@ def load_calibration(path: Path, network: Network, weights: str) -> Correction:
             f"The calibration {path} comes from another model or checkpoint. "
             "Make one for this model with `gold-seg calibrate`."
         )
-    tensors = {name: tensor.to(network.device) for name, tensor in content["tensors"].items()}
-    if not all(tensor.isfinite().all() for tensor in tensors.values()):
-        raise UserError(f"The calibration {path} is damaged: some of its values are not finite.")
+    model, device = network.model, network.device
     try:
-        layers = [NormLayer(module=network.model.get_submodule(each["name"]), **each) for each in content["layers"]]
-        return Correction(layers, **tensors)
+        layers = [NormLayer(module=model.get_submodule(each["name"]), **each) for each in content["layers"]]
+        # In each parameter's own type and memory layout, since it is to take that one's place.
+        lesson = {
+            name: torch.empty_like(model.get_parameter(name)).copy_(value)
+            for name, value in content.get("lesson", {}).items()
+        }
+        correction = Correction(layers, **moved(content["tensors"], device), taught=bool(lesson))
     except (AttributeError, RuntimeError) as error:
         raise UserError(f"The calibration {path} is for the same weights in other layers: {error}") from error
+    calibration = Calibration(correction)
+    if head := content.get("mentor"):
+        mentor = MentorHead(**moved(head, device) | {"known": head["known"].to(device)})
+        calibration = Calibration(correction, mentor, content["clean_frames"], lesson, content["taught_frames"])
+    if not all(tensor.isfinite().all() for tensor in _learnt(calibration)):
+        raise UserError(f"The calibration {path} is damaged: some of its values are not finite.")
+    return calibration
+
+
+def _tensors_of(correction: Correction) -> dict[str, Tensor]:
+    return {name: tensor for name in TENSORS if (tensor := getattr(correction, name)) is not None}
+
+
+def _learnt(calibration: Calibration) -> list[Tensor]:
+    head = [each for each in calibration.mentor or () if isinstance(each, Tensor)]
+    return [*_tensors_of(calibration.correction).values(), *head, *calibration.lesson.values()]

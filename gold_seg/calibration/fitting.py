@@ -76,7 +76,7 @@ def fit(
     if len(frames) < FEWEST_FRAMES:
         raise UserError(f"A calibration needs {FEWEST_FRAMES} usable frames or more, and there are {len(frames)}.")
     with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(settings.seed)
+        torch.default_generator.manual_seed(settings.seed)
         clean = CleanFrames(network, frames)
         guess = clean.first_guess()
         if guess.layers[0].is_batch_norm and (shift := clean.shift(guess)) > FAR_SHIFT:
@@ -117,7 +117,7 @@ def _descend(
     """Cross-entropy to the model's own softmax on the clean crops. Returns the steps taken."""
     optimizer = torch.optim.Adam(parameters.groups())
     rates = [group["lr"] for group in optimizer.param_groups]
-    height, width = min(frame.shape[2] for frame in frames), _narrowest_crop(network, frames)
+    height, width = min(frame.shape[2] for frame in frames), narrowest_crop(network, frames)
     started = time.monotonic()
     for step in range(settings.steps):
         done = max(step / settings.steps, (time.monotonic() - started) / max(60 * settings.minutes, 1e-9))
@@ -127,7 +127,7 @@ def _descend(
         crops = torch.cat([full_height_crop(frames[index][:, :, :height], width) for index in chosen])
         with torch.no_grad():
             targets = as_samples(thinned(network(crops).logits)).softmax(1)
-        shown = _distorted(network, crops, distort) if torch.rand(()) < DISTORTED_SHARE else crops
+        shown = distorted(network, crops, distort) if torch.rand(()) < DISTORTED_SHARE else crops
         logits = as_samples(thinned(corrected(network, parameters.correction(), shown)))
         weights = class_weights[targets.max(1).indices]
         loss = (weights * F.cross_entropy(logits, targets, reduction="none")).sum() / weights.sum()
@@ -142,7 +142,7 @@ def _descend(
 
 
 @torch.no_grad()
-def _narrowest_crop(network: Network, frames: Sequence[Tensor]) -> int:
+def narrowest_crop(network: Network, frames: Sequence[Tensor]) -> int:
     """Some models pool over a fixed width, and some take one size alone."""
     whole = min(frame.shape[3] for frame in frames)
     width = crop_width(whole, CROP_FRACTION, LEAST_CROP)
@@ -155,7 +155,7 @@ def _narrowest_crop(network: Network, frames: Sequence[Tensor]) -> int:
     return width
 
 
-def _distorted(network: Network, images: Tensor, distortion: Callable[[Tensor], Tensor]) -> Tensor:
+def distorted(network: Network, images: Tensor, distortion: Callable[[Tensor], Tensor]) -> Tensor:
     return network.from_pixels(distortion(network.to_pixels(images).float().clamp(0, 1)), images)  # type: ignore[call-arg]
 
 
@@ -173,7 +173,7 @@ def _agreements(network: Network, frames: Sequence[Tensor], corrections: list[Co
     for trial in range(TRIALS):
         frame = frames[trial * len(frames) // TRIALS]
         wanted = thinned(network(frame).logits).argmax(1).flatten()
-        shown = _distorted(network, frame, distort_otherwise)
+        shown = distorted(network, frame, distort_otherwise)
         for count, correction in zip(counts, corrections, strict=True):
             logits = corrected(network, correction, shown) if correction else network(shown).logits
             count += torch.bincount(wanted * classes + thinned(logits).argmax(1).flatten(), minlength=len(count))

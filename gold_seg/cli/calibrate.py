@@ -5,6 +5,7 @@ from gold_seg.cli.run_arguments import SEGMENTOR, add_input_arguments, settings_
 from gold_seg.errors import UserError
 
 OPTIONS = ("rank", "steps", "minutes", "seed")
+BACKBONE = "facebook/dinov2-with-registers-small"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -12,6 +13,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--topic", dest="data.topic", metavar="T", help="the image topic of a bag that has several")
     add("--out", type=Path, default=Path("calibration.safetensors"), metavar="FILE")
+    mentor = f"also fit a mentor, for teach and --audit, on a DINOv2 from the Hub or a folder (default: {BACKBONE})"
+    add("--mentor", nargs="?", const=BACKBONE, metavar="NAME_OR_FOLDER", help=mentor)
     add("--rank", type=int, metavar="N", help="the directions of a low-rank part of the correction (default: 0)")
     add("--steps", type=int, metavar="N", help="steps of fitting (default: 400)")
     add("--minutes", type=float, metavar="M", help="take fewer steps if they would take longer (default: 6)")
@@ -25,11 +28,13 @@ def run(arguments: argparse.Namespace) -> None:
     from gold_seg.jobs.calibrating import calibrate
 
     options = CalibrationSettings(**{key: value for key in OPTIONS if (value := getattr(arguments, key)) is not None})
-    settings = settings_from(arguments, "segmentation", own=("out", *OPTIONS), source_drive=True)
-    fitted, frames = calibrate(settings, options, arguments.out)
+    settings = settings_from(arguments, "segmentation", own=("out", "mentor", *OPTIONS), source_drive=True)
+    fitted, frames, unknown = calibrate(settings, options, arguments.out, arguments.mentor)
     print(f"Fitted on {frames} frames in {fitted.steps} steps.")
     print(f"The frames and distortions that were kept aside chose {fitted.trust:.0%} of what was learnt.")
     if fitted.strength < 1:
         print(f"The whole correction did them harm, so it acts at {fitted.strength:.0%}. The gate is not affected.")
     print(f"Their agreement with the clean prediction, in mIoU: {fitted.before:.1f} before, {fitted.after:.1f} after.")
+    if unknown:
+        print(f"The clean frames never showed these classes, which are left to the model: {', '.join(unknown)}.")
     print(f"Wrote {arguments.out}. Use it with --calibration.")

@@ -13,14 +13,15 @@ SEGMENTOR = "an mmseg config, FILE.py:FUNCTION or hf:NAME_OR_FOLDER"
 DEFAULT_CONFIGS = {"segmentation": "configs/carla/gold_day2night.py", "classification": "configs/cls/gold_cifar10c.py"}
 
 
-def add_input_arguments(parser: argparse.ArgumentParser, model: str, frames: str) -> None:
-    """`model` and `frames` are the help texts of --model and --input."""
+def add_input_arguments(parser: argparse.ArgumentParser, model: str, frames: str | None) -> None:
+    """`model` and `frames` are the help texts of --model and --input. With None, the caller adds --input."""
     add = parser.add_argument
     add("config", nargs="?", metavar="CONFIG", help="a run's config, such as those in configs/")
     add("--model", help=model)
     add("--checkpoint", metavar="FILE", help="the model's weights")
     add("--trust-checkpoint", action="store_true", default=None, help="allow unrestricted pickle, which can run code")
-    add("--input", dest="data.input", metavar="INPUT", help=frames)
+    if frames:
+        add("--input", dest="data.input", metavar="INPUT", help=frames)
     add("--data-root", dest="data.root", metavar="FOLDER", help="where the config's benchmark is")
     add("--max-frames", dest="data.max_frames", type=int, metavar="N", help="stop after N frames")
     add("--device", metavar="D", help="cpu, cuda, cuda:1, ... (default: a GPU if there is one)")

@@ -8,9 +8,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_input_arguments(parser, model=SEGMENTOR, frames=frames)
     add = parser.add_argument
     add("--topic", dest="data.topic", metavar="T", help="the image topic of a bag that has several")
-    add("--labels", dest="data.labels", metavar="FOLDER", help="the input's labels, for the score alone")
+    add(
+        "--labels",
+        dest="data.labels",
+        metavar="LABELS",
+        help="a folder or one JSON file of labels, for the score alone",
+    )
     add_run_arguments(parser)
     add("--calibration", metavar="FILE", help="the model's calibration, from `gold-seg calibrate`, or built-in")
+    add("--audit", action="store_true", default=None, help="say whether it helped, by the calibration's mentor")
+    add("--audit-with", dest="audit", metavar="FILE", help="the same, by the mentor of a calibration that isn't used")
     add("--show-dir", metavar="FOLDER", help="write an overlay per frame")
     for flag, summary in {
         "--compile": "speed up gold's prediction and the plain model with torch.compile",

@@ -2,7 +2,8 @@
 
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -31,11 +32,34 @@ class SourceImages:
             yield self.load(range(start, min(start + size, self.count)))
 
 
+class MentorHead(NamedTuple):
+    """A linear layer, (C, L) and (C,), on the features of the backbone with this name and fingerprint."""
+
+    backbone: str
+    fingerprint: str
+    weight: Tensor
+    bias: Tensor
+    #: (C,): whether the clean frames showed each class.
+    known: Tensor
+
+
+@dataclass
+class Calibration:
+    """What was learnt about a model beforehand. Frames are the bytes of JPEG files, and only `teach` reads them."""
+
+    correction: Correction
+    mentor: MentorHead | None = None
+    clean_frames: list[Tensor] = field(default_factory=list)
+    #: The taught values of the model's parameters, by name, and some frames of each drive that taught them.
+    lesson: dict[str, Tensor] = field(default_factory=dict)
+    taught_frames: list[list[Tensor]] = field(default_factory=list)
+
+
 @dataclass
 class Source:
     images: SourceImages | None = None
     prototypes: Tensor | None = None
-    calibration: Correction | None = None
+    calibration: Calibration | None = None
 
     def best_prototypes(self, network: Network, method: str) -> tuple[Tensor, str]:
         """Prototypes (C, L), and where they are from. `method` is the name for messages."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from gold_seg.core.guard import input_faults, is_finite
-from gold_seg.core.statistics.correction import Correction
+from gold_seg.core.source import Calibration
 from gold_seg.core.statistics.frames import FrameStatistics
 from gold_seg.core.statistics.replacement import replaced_statistics
 from gold_seg.core.statistics.settings import TrackerSettings
@@ -42,11 +42,11 @@ def write_adapting_graph(
     path: Path,
     notes: dict[str, Any],
     settings: TrackerSettings,
-    calibration: Correction | None = None,
+    calibration: Calibration | None = None,
 ) -> None:
     """The graph takes inputs of the shape of `example`."""
     with probing(network.model):
-        statistics = FrameStatistics(network, settings, calibration)
+        statistics = FrameStatistics(network, settings, calibration.correction if calibration else None)
         state = statistics.prepare(network.windows(example)[0])
         if statistics.tracker is None:
             raise UserError(

@@ -8,11 +8,11 @@ from torch import nn
 from gold_seg.core.network import Task
 
 #: By method, for settings that a saved run may not know: the values with which the method behaves as it did then.
-AS_BEFORE: dict[str, dict[str, Any]] = {"gold": {"depth": 1e6, "steady_jump": 1e6}}
-#: By method, the places in its state that the first release did not save.
+AS_BEFORE: dict[str, dict[str, Any]] = {"gold": {"depth": 1e6, "steady_jump": 1e6, "steady_shift": 0.0}}
+#: By method, the places in its state that the earlier releases did not save.
 NEWER_STATE = {
     "gold": (
-        *("statistics.jump", "statistics.settled", "learner.teacher_statistics.settled", "learner.scout"),
+        *("mentored", "statistics.jump", "statistics.settled", "learner.teacher_statistics.settled", "learner.scout"),
         *("learner.prior", "learner.concentration", "learner.centre", "learner.sureness", "learner.answers"),
     )
 }

@@ -1,6 +1,8 @@
 """Models of the transformers library, from the Hub or a folder: hf:NAME_OR_FOLDER."""
 
 import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,45 +17,51 @@ _KINDS = {
 _NEED_MORE = {"oneformer": "a task beside each image", "videomt": "a clip in the place of an image"}
 
 
-def load_pretrained(spec: str, task: Task, needs_weights: bool = True) -> tuple[Any, Any]:
-    """The model and its image processor. No code from the repository is run."""
+@contextmanager
+def pretrained(name: str, what: str, files: Sequence[str]) -> Iterator[tuple[Any, str]]:
+    """Yields the library, quiet, and the place to load from. `what` is for messages. A folder must hold `files`."""
     try:
         import transformers
     except ImportError as error:
-        raise UserError(f"--model {spec} needs the extra: run `pip install '.[hf]'` in the checkout.") from error
-    name = spec.removeprefix(PREFIX)
+        raise UserError(f"Loading {what} needs the extra: run `pip install '.[hf]'` in the checkout.") from error
     if Path(name).expanduser().is_dir():
         name = str(Path(name).expanduser())
-        for file in ("config.json", "preprocessor_config.json"):
+        for file in files:
             if not Path(name, file).is_file():
                 raise UserError(
                     f"The folder {name} has no {file}. Call save_pretrained on the model and on its image processor."
                 )
     elif name.startswith((".", "/", "~")) or not name:
-        raise UserError(f"The model folder {name} does not exist.")
+        raise UserError(f"The model folder {name} does not exist, so {what} can't be loaded.")
     verbosity = transformers.logging.get_verbosity()
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
     try:
         with warnings.catch_warnings(action="ignore"):
-            config = transformers.AutoConfig.from_pretrained(name, trust_remote_code=False)
-            kinds = [getattr(transformers, f"AutoModelFor{kind}") for kind in _KINDS[task]]
-            kind = next((kind for kind in kinds if type(config) in kind._model_mapping), None)
-            if kind is None:
-                raise UserError(f"{spec} is a {config.model_type} model, which transformers doesn't use for {task}.")
-            if config.model_type in _NEED_MORE:
-                raise UserError(
-                    f"{spec} needs {_NEED_MORE[config.model_type]}. Wrap it in a module that takes images alone, "
-                    "and pass that as FILE.py:FUNCTION."
-                )
-            model, report = kind.from_pretrained(name, output_loading_info=True, trust_remote_code=False)
-            processor = transformers.AutoImageProcessor.from_pretrained(name, trust_remote_code=False)
+            yield transformers, name
     except UserError:
         raise
     except Exception as error:
-        raise UserError(f"transformers could not load {spec}: {cause_of(error)}") from error
+        raise UserError(f"transformers could not load {what}: {cause_of(error)}") from error
     finally:
         transformers.logging.set_verbosity(verbosity)
+
+
+def load_pretrained(spec: str, task: Task, needs_weights: bool = True) -> tuple[Any, Any]:
+    """The model and its image processor. No code from the repository is run."""
+    with pretrained(spec.removeprefix(PREFIX), spec, ("config.json", "preprocessor_config.json")) as (library, name):
+        config = library.AutoConfig.from_pretrained(name, trust_remote_code=False)
+        kinds = [getattr(library, f"AutoModelFor{kind}") for kind in _KINDS[task]]
+        kind = next((kind for kind in kinds if type(config) in kind._model_mapping), None)
+        if kind is None:
+            raise UserError(f"{spec} is a {config.model_type} model, which transformers doesn't use for {task}.")
+        if config.model_type in _NEED_MORE:
+            raise UserError(
+                f"{spec} needs {_NEED_MORE[config.model_type]}. Wrap it in a module that takes images alone, "
+                "and pass that as FILE.py:FUNCTION."
+            )
+        model, report = kind.from_pretrained(name, output_loading_info=True, trust_remote_code=False)
+        processor = library.AutoImageProcessor.from_pretrained(name, trust_remote_code=False)
     missing = sorted(key for key in report["missing_keys"] if not key.endswith("num_batches_tracked"))
     if missing and needs_weights:
         raise UserError(

@@ -16,7 +16,7 @@ import torch
 from gold_seg.calibration.files import calibration_digest, load_calibration
 from gold_seg.calibration.prototypes import load_prototypes
 from gold_seg.config import RunSettings
-from gold_seg.core.source import LabelledBatch, Source, SourceImages
+from gold_seg.core.source import Calibration, LabelledBatch, Source, SourceImages
 from gold_seg.errors import UserError
 from gold_seg.methods.base import Method
 from gold_seg.methods.registry import build_method, find_method, method_settings
@@ -72,10 +72,13 @@ class Experiment:
             self.source.prototypes = load_prototypes(
                 Path(settings.prototypes), self.predictor.description["weights_sha256"]
             )
-        if settings.calibration:
-            self.source.calibration = load_calibration(
-                Path(settings.calibration), self.predictor.network, self.predictor.description["weights_sha256"]
-            )
+        self.source.calibration = self._calibration(settings.calibration)
+        #: The calibration whose mentor audits the run.
+        self.auditing = (
+            self._calibration(settings.audit) if isinstance(settings.audit, str) else self.source.calibration
+        )
+        if settings.audit and not self.method_kind.takes_calibration:
+            self.source.calibration = None
         self.source_set = None
         if settings.task == "classification":
             self.source_set = image_sets.open_source(self._with_classes(self.data, self.data.source))
@@ -94,6 +97,13 @@ class Experiment:
                 assert plain.method is not None
                 plain.method.compile()
         return method, plain
+
+    def open_input(self, location: str) -> Stream:
+        """Other frames, read with the same settings."""
+        stream = Rounds(self._open(dataclasses.replace(self.data, input=location)), 1, self.extent.max_frames)
+        if stream.length is None:
+            raise UserError(f"{location} has no known end. Record it first, or pass --max-frames.")
+        return stream
 
     def new_metric(self) -> Metric:
         return (MeanIoU if self.settings.task == "segmentation" else ErrorRate)(self.predictor.classes)
@@ -122,7 +132,12 @@ class Experiment:
             "source images": None if self.source_set is None else self.source_set.fingerprint(),
             "prototypes": None if self.source.prototypes is None else tensor_digest(self.source.prototypes),
             "calibration": self.source.calibration and calibration_digest(self.source.calibration),
+            "audit": calibration_digest(self.auditing) if self.settings.audit and self.auditing else None,
         }
+
+    def _calibration(self, file: str | None) -> Calibration | None:
+        weights = self.predictor.description["weights_sha256"]
+        return load_calibration(Path(file), self.predictor.network, weights) if file else None
 
     def _first_frame(self) -> np.ndarray:
         """Before the model's classes are known, and so without labels."""

@@ -14,9 +14,11 @@ from PIL import Image
 from gold_seg.config import RunSettings
 from gold_seg.core.state import Stateful
 from gold_seg.errors import Interrupted, UserError, blamed_on
+from gold_seg.mentor.head import Mentor
 from gold_seg.predictors.base import Prediction
 from gold_seg.progress import progress_bar
 from gold_seg.runs import work_dir
+from gold_seg.runs.audit import Audit
 from gold_seg.runs.experiment import Experiment
 from gold_seg.runs.export_recipe import export_recipe
 from gold_seg.runs.interrupts import deferred_signals
@@ -69,7 +71,9 @@ class Run(Stateful):
         self.overlapping = experiment.predictor.network.device.type != "cpu"
         if self.stream.notice:
             logger.warning(self.stream.notice)
-        beside_source = self.settings.compare_source or self.settings.side_by_side or self.settings.video
+        self.audit = self._audit() if self.settings.audit else None
+        self.comparing = self.settings.compare_source or self.settings.side_by_side or self.settings.video
+        beside_source = self.comparing or self.audit is not None
         self.method, self.plain = experiment.start(beside_source and experiment.method_kind.name != "source")
         self.adapted, self.source = Tally(experiment.new_metric()), Tally(experiment.new_metric())
         self.skipped, self.events = Incidents(), Incidents()
@@ -78,6 +82,8 @@ class Run(Stateful):
         self.frame_size: tuple[int, ...] = ()
         if state:
             self.load_state_dict(state["run"])
+            if self.audit and state.get("audit"):
+                self.audit.load_state_dict(state["audit"])
 
     def to_the_end(self) -> None:
         with ExitStack() as stack:
@@ -143,10 +149,14 @@ class Run(Stateful):
         if self.pictures and not self.overlapping:
             self.pictures.wait()
         # Only the frames go to the model. Labels meet its output in the tallies and the pictures.
-        height, width = self.frame_size
+        (height, width), audited = self.frame_size, self.audit is not None and self.audit.takes_next()
         with blamed_on(f"The model or its pipeline fails on {first.path or first.name} ({width}×{height} pixels)"):
-            plain = self.plain(frames) if self.plain else None
+            plain = self.plain(frames) if self.plain and (self.comparing or audited) else None
             prediction = self.experiment.predictor(frames)
+        if self.audit and audited:
+            shot = Shot(index, first.name, first.image, prediction.ids[0], (plain or prediction).ids[0])
+            self.audit.add(shot, self.experiment.predictor.palette or [], self.folder / "audit")
+        plain = plain if self.comparing else None
 
         record: dict[str, Any] = {"index": index, "name": first.name, "domain": first.domain, "count": len(samples)}
         record |= self.adapted.add(samples, prediction) | self.adapted.class_shares(prediction)
@@ -177,12 +187,15 @@ class Run(Stateful):
         self.log_size = self.log.sync()
         recipe = export_recipe(self.experiment, self.method, self.frame_size)
         content = {"identity": self.identity, "run": self.state_dict(), "export": recipe}
+        content |= {"audit": self.audit.state_dict()} if self.audit else {}
         save_tree(self.folder / work_dir.STATE, "state", content)
 
     def results(self) -> dict[str, Any]:
         predictor, scores = self.experiment.predictor, self.adapted.results()
         if self.source.frames:
             scores |= {"source": self.source.results(), "cost": self.adapted.seconds / self.source.seconds}
+        if self.audit and self.audit.frames:
+            scores["audit"] = self.audit.results(predictor.classes)
         return {
             "task": self.settings.task,
             "method": self.method.name,
@@ -204,6 +217,12 @@ class Run(Stateful):
             "threads": torch.get_num_threads(),
             "versions": _versions(),
         }
+
+    def _audit(self) -> Audit:
+        experiment, calibration = self.experiment, self.experiment.source.calibration
+        mentored = experiment.method_kind.name == "mentor" or getattr(experiment.method_settings, "mentor_every", 0)
+        blind = bool(mentored or (calibration and calibration.lesson))
+        return Audit(Mentor(experiment.auditing, "--audit"), self.stream.length, blind)
 
     def _show_dir(self) -> Path | None:
         if self.settings.show_dir is None:
@@ -234,6 +253,7 @@ class Run(Stateful):
             compare=settings.side_by_side,
             video=settings.video,
             show=settings.show,
+            gallery=settings.gallery,
             start=self.position,
         )
 

@@ -42,6 +42,8 @@ def print_summary(results: dict[str, Any], folder: Path) -> None:
         console.print(
             GATE_STAYED_SHUT + (TRY_CALIBRATING if segmentation and not results["settings"]["calibration"] else "")
         )
+    if results.get("audit"):
+        console.print(results["audit"]["summary"])
     overlays = results["settings"]["show_dir"] or (folder / "overlays" if (folder / "overlays").is_dir() else None)
     lines = [f"Results: {folder / 'results.json'}", *([f"Overlays: {overlays}"] if overlays else [])]
     console.print("\n".join([*lines, f"For a report: gold-seg report {folder}"]), soft_wrap=True)

@@ -23,7 +23,7 @@ RESULTS, STATE, LOG = "results.json", "state.safetensors", "frames.jsonl"
 #: The results go first, so that a half-cleared folder never looks finished.
 OUTPUTS = (
     *(RESULTS, STATE, LOG, "report.html", "vis_data"),
-    *("predictions", "overlays", "gallery", "side_by_side", "side_by_side.mp4", "side_by_side.parts"),
+    *("predictions", "overlays", "gallery", "audit", "side_by_side", "side_by_side.mp4", "side_by_side.parts"),
 )
 
 
@@ -127,5 +127,5 @@ def _differences(saved: Any, given: Any, key: str) -> Iterator[str]:
         for name in names:
             yield from _differences(saved.get(name), given.get(name), f"{key}.{name}" if key else name)
     elif saved != given:
-        hashed = key in ("weights", "input", "source images", "prototypes", "calibration")
+        hashed = key in ("weights", "input", "source images", "prototypes", "calibration", "audit")
         yield f"the content of its {key} has changed" if hashed else f"{key} was {saved!r} and is now {given!r}"

@@ -56,6 +56,14 @@ def sections(entries: Sequence[Entry]) -> dict[str, list[Chart]]:
             lines(f"{metric} by {step}", f"Each {step} scored alone.", "score", "%", from_zero=False),
             lines(f"{metric} so far", f"Over all {item}s up to this one.", "running", "%", from_zero=False),
         ],
+        "audit": [
+            Chart(
+                "Agreement with the mentor",
+                "mIoU against the mentor's map, on the audited frames.",
+                {entry.label: _agreements(entry) for entry in own},
+                "%",
+            )
+        ],
         "signals": [
             lines(
                 "Confidence",
@@ -72,7 +80,7 @@ def sections(entries: Sequence[Entry]) -> dict[str, list[Chart]]:
                 "stack",
             ),
             lines("Measured shift", "How far the input's statistics are from the source's.", "shift"),
-            lines("Share of the stream", "The stream's weight in the normalisation statistics.", "share", "%"),
+            lines("Blend weight", "The stream's weight in the normalisation statistics.", "share", "%"),
         ],
         "time": [
             lines(f"Time per {item}", "Predicting and adapting, without reading or drawing.", "seconds", "ms"),
@@ -109,6 +117,17 @@ def _line(entry: Entry, figure: str, scale: float) -> Series | None:
         dashed=entry.plain,
         marks=[stretch.last for stretch in stretches if stretch.mean(entry.key("events"))],
     )
+
+
+def _agreements(entry: Entry) -> list[Series]:
+    if entry.run.audit is None:
+        return []
+    frames = entry.run.audit.frames
+    source, adapted = ([value and _short(value) for value in column] for column in zip(*frames.values(), strict=True))
+    return [
+        Series("source", GREYS[0], list(frames), source, dashed=True),
+        Series(entry.label, entry.colour, list(frames), adapted),
+    ]
 
 
 def _class_shares(entry: Entry) -> list[Series]:

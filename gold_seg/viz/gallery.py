@@ -8,12 +8,15 @@ import math
 from collections.abc import Callable
 from pathlib import Path
 
-from gold_seg.viz.drawing import Palette, colour_map
+import numpy as np
+from PIL import Image
+
+from gold_seg.viz.drawing import OPACITY, Palette, colour_map
 from gold_seg.viz.files import replacing, save_picture
 from gold_seg.viz.shot import BROKE, CHANGE_COLOURS, CHANGED, FIXED, SAME, Shot
 
 MOST_FRAMES = 40
-SIZE = (640, 480)
+SIZE, AUDITED_SIZE = (640, 480), (320, 320)
 
 
 class Gallery:
@@ -61,3 +64,12 @@ class Gallery:
         for file in sorted(self.folder.glob("[0-9]" * 9 + ".*"), key=lambda file: file.suffix != ".json"):
             if unwanted(int(file.name[:9])):
                 file.unlink()
+
+
+def save_audited(shot: Shot, mentor: np.ndarray, palette: Palette, folder: Path) -> None:
+    """`INDEX.jpg`: the frame, and the source's, the method's and the mentor's classes over it, in a row."""
+    assert shot.source is not None
+    frame = shot.frame(shot.size_within(*AUDITED_SIZE))
+    maps = [colour_map(ids, palette, frame.size).convert("RGB") for ids in (shot.source, shot.prediction, mentor)]
+    row = np.hstack([frame, *(Image.blend(frame, each, OPACITY) for each in maps)])
+    save_picture(Image.fromarray(row), folder / f"{shot.index:09d}.jpg", quality=80)

@@ -37,6 +37,7 @@ class Pictures:
         compare: bool,
         video: bool,
         show: bool,
+        gallery: bool = True,
         start: int = 0,
     ) -> None:
         self._window = self._video = None
@@ -55,7 +56,7 @@ class Pictures:
             self._video = Video(work_dir / "side_by_side.mp4", rate, start)
         self._comparing = compare or video
         self._painter = Painter(classes, palette, method)
-        self._gallery = Gallery(work_dir / "gallery", palette, length, start)
+        self._gallery = Gallery(work_dir / "gallery", palette, length, start) if gallery else None
         self._worker = ThreadPoolExecutor(1, thread_name_prefix="pictures")
         self._waiting: deque[Future[Image.Image | None]] = deque()
 
@@ -101,7 +102,8 @@ class Pictures:
 
     def _draw(self, shot: Shot) -> Image.Image | None:
         """Returns the picture for the window."""
-        self._gallery.add(shot)
+        if self._gallery:
+            self._gallery.add(shot)
         picture = None
         if self._show_dir:
             picture = self._painter.overlay(shot)

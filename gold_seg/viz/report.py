@@ -54,7 +54,12 @@ def _render(entries: list[Entry], scrubber: dict[str, Any]) -> bytes:
         lstrip_blocks=True,
     )
     templates.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
-    templates.filters |= {"figure": _figure, "milliseconds": _milliseconds, "flattened": _flattened}
+    templates.filters |= {
+        "figure": _figure,
+        "milliseconds": _milliseconds,
+        "flattened": _flattened,
+        "address": _address,
+    }
     page = templates.get_template("report.html").render(
         entries=entries,
         own=own,
@@ -105,8 +110,7 @@ def _embedded(entries: list[Entry], keep: int, room: int) -> dict[str, Any] | No
         for place in np.linspace(0, len(gallery) - 1, min(keep, len(gallery))).round().astype(int):
             still, layers = gallery[place], {}
             for layer, file in still.files.items():
-                kind = "jpeg" if layer == "frame" else "png"
-                address = f"data:image/{kind};base64,{base64.b64encode(file.read_bytes()).decode()}"
+                address = _address(file)
                 room -= 0 if address in pictures else len(address) + 3
                 layers[layer] = pictures.setdefault(address, len(pictures))
             stills.append({"index": still.index, "name": still.name, "shares": still.shares, "layers": layers})
@@ -116,6 +120,11 @@ def _embedded(entries: list[Entry], keep: int, room: int) -> dict[str, Any] | No
         if room < 0:
             return None
     return {"runs": runs, "pictures": list(pictures)}
+
+
+def _address(picture: Path) -> str:
+    kind = "jpeg" if picture.suffix == ".jpg" else "png"
+    return f"data:image/{kind};base64,{base64.b64encode(picture.read_bytes()).decode()}"
 
 
 def _figure(value: float | None, form: str = ".1f", unit: str = "", scale: float = 1) -> str:

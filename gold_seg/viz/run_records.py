@@ -18,6 +18,7 @@ T = TypeVar("T")
 FORMAT = 1
 MOST_POINTS = 300
 MOST_DOMAINS = 60
+WORST_FRAMES = 3
 METRICS = {"segmentation": "miou", "classification": "error"}
 SIGNALS = ("shift", "share", "updated", "drift", "adapter_norm")
 LAYERS = ("source", "adapted", "truth", "changes")
@@ -79,6 +80,17 @@ class Still:
     shares: dict[str, float | None]
 
 
+@dataclass(frozen=True)
+class Audit:
+    """Pairs are the source's and the method's agreement with the mentor. `worst` has (name, agreement, picture)."""
+
+    summary: str
+    verdict: str
+    classes: dict[str, tuple[float | None, ...]]
+    frames: dict[int, tuple[float | None, ...]]
+    worst: list[tuple[str, float, Path]]
+
+
 @dataclass(frozen=True, eq=False)
 class Run:
     folder: Path
@@ -100,6 +112,7 @@ class Run:
     setup: dict[str, Any]
     timeline: Timeline
     gallery: list[Still]
+    audit: Audit | None
 
 
 def read_run(folder: Path) -> Run:
@@ -141,7 +154,23 @@ def read_run(folder: Path) -> Run:
             setup={key: results[key] for key in ("data", "model", "settings", "seed", "versions") if key in results},
             timeline=_timeline(folder / "frames.jsonl", METRICS[task], results["frames"]),
             gallery=[_still(file) for file in sorted((folder / "gallery").glob("[0-9]*.json"))],
+            audit=_audit(_of(dict, results["audit"]), folder / "audit") if results.get("audit") else None,
         )
+
+
+def _audit(record: dict[str, Any], pictures: Path) -> Audit:
+    def pair(figures: dict[str, Any]) -> tuple[float | None, ...]:
+        return _number(figures["source"]), _number(figures["adapted"])
+
+    frames = {_of(int, each["index"]): each for each in record["frames"]}
+    shown = [(each["name"], pair(each)[1] or 0.0, pictures / f"{index:09d}.jpg") for index, each in frames.items()]
+    return Audit(
+        _of(str, record["summary"]),
+        _of(str, record["verdict"]),
+        {name: pair(figures) for name, figures in record["classes"].items()},
+        {index: pair(each) for index, each in frames.items()},
+        sorted((each for each in shown if each[2].is_file()), key=lambda each: each[1])[:WORST_FRAMES],
+    )
 
 
 def _score(record: dict[str, Any], task: str) -> Score:

@@ -18,6 +18,7 @@ from gold_seg.calibration.files import save_calibration
 from gold_seg.calibration.parameters import Parameters
 from gold_seg.cli import main
 from gold_seg.core.pixels import Pixels
+from gold_seg.core.source import Calibration
 from gold_seg.models.files.checkpoints import weights_digest
 from gold_seg.models.segmentation.networks import as_network
 from gold_seg.paths import CONFIGS
@@ -174,7 +175,7 @@ def test_of_groupnorm_layers_only_the_early_ones_step_calibrated_or_not(tmp_path
     layers = nn.Conv2d(3, 8, 3), nn.GroupNorm(2, 8), nn.ReLU(), nn.Conv2d(8, 8, 3), nn.GroupNorm(2, 8)
     plain, frames = nn.Sequential(*layers, nn.Conv2d(8, 4, 1)).eval(), list(torch.rand(8, 1, 3, 32, 32))
     correction = CleanFrames(as_network(plain, pixels=Pixels()), frames).first_guess()
-    save_calibration(tmp_path / "file", correction, weights_digest(plain), {})
+    save_calibration(tmp_path / "file", Calibration(correction), weights_digest(plain), {})
     for calibration in (None, tmp_path / "file"):
         model = copy.deepcopy(plain)
         adaptation = gold_seg.adapt(model, calibration=calibration, budget=3.4, gate_start=0, gate_full=0, defer=True)

@@ -34,6 +34,8 @@ class Correction:
     #: (2 C, r) and (r, 2 T): the first layer's change, in r directions, adds to `offset`.
     basis: Tensor | None = None
     response: Tensor | None = None
+    #: Whether a lesson's weights predict at a gate of 1. They were trained with this correction, at that gate.
+    taught: bool = False
 
     def __post_init__(self) -> None:
         self.widths = [layer.width for layer in self.layers]

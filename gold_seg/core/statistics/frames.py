@@ -15,7 +15,7 @@ from gold_seg.core.statistics.layers import NormLayer, survey
 from gold_seg.core.statistics.moments import Moments, source_moments
 from gold_seg.core.statistics.replacement import Replacement, replaced_statistics
 from gold_seg.core.statistics.settings import TrackerSettings
-from gold_seg.core.statistics.tracking import Scalars, TrackedPass, Tracker, TrackerState, unflattened
+from gold_seg.core.statistics.tracking import SCALARS, Scalars, TrackedPass, Tracker, TrackerState, unflattened
 
 Pass = Callable[[Tensor], Output]
 
@@ -76,6 +76,13 @@ class FrameStatistics(Statistics):
         if self.tracker and used:
             self.state, (_, self.jump, self.steadiness, self.shift, self.gate) = state, scalars
             self.current = {layer.name: each for layer, each in zip(self.tracker.layers, used, strict=True)}
+
+    def follow(self, images: Tensor) -> Output:
+        """The stream's next pass, for a caller with no guard of its own."""
+        usable = torch.ones((), dtype=torch.bool, device=images.device)
+        output, state, used = self.tracked(self.network, images, self.prepare(images), usable)
+        self.keep(state, used, state[-SCALARS:].tolist())
+        return output
 
     @contextmanager
     def fixed(self) -> Iterator[None]:

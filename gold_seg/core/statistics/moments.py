@@ -25,9 +25,12 @@ def source_moments(layer: _BatchNorm) -> Moments:
 
 
 def subsampled(maps: Tensor) -> Tensor:
-    """The middle of each cell of a large map, since its border shows the padding."""
-    stride = min(maps.shape[2:]) // SAMPLED_SIDE if maps.dim() == 4 else 1
-    if stride <= 1:
+    """The middle of each cell of a large map, since its border shows the padding.
+
+    The stride is odd. Behind a transposed convolution, an even one would see only the pixels of one of its taps.
+    """
+    stride = min(maps.shape[2:]) // SAMPLED_SIDE | 1 if maps.dim() == 4 else 1
+    if stride == 1:
         return maps
     start = stride // 2
     if torch.compiler.is_compiling():

@@ -43,8 +43,12 @@ class TrackerSettings(StreamSettings):
     #: its frames usually lie within `steady_jump` of the running statistics, and not at all from twice that.
     steady_floor: float = 0.75
     steady_jump: float = 0.1
+    #: Below this shift, that floor falls with the shift's square. Under a mild shift, deep layers' statistics mostly
+    #: show which classes the drive has, and undoing that invents the others.
+    steady_shift: float = 1.4
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_range(self, 0, 1, "steady_floor")
         require_range(self, 1e-6, math.inf, "depth", "steady_jump")
+        require_range(self, 0, math.inf, "steady_shift")

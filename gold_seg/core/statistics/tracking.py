@@ -15,10 +15,13 @@ the source's are (μ₀, v₀). φ is `coordinates`, and x₁ and r₁ are the f
     shift      = Σ weights · |change|
     gate       = clamp((shift − gate_start) / (gate_full − gate_start), 0, 1)
 
+A lesson is on or off, so with one the gate snaps to 1 from ½, and stays there until it would be 0.
+
 Each layer then normalises with
 
     g              = gate · images / (images + prior_images)
-    (a, b)         = g · lerp(share, max(share, floor), steadiness)       the blend weights
+    k              = steadiness · min(1, shift / steady_shift)²
+    (a, b)         = g · lerp(share, max(share, floor), k)                the blend weights
     (c, d)         = g · (offset + change · basis · response)
     (μ, v)         = (1 − w) · (r before this frame) + w · x
     mean           = μ₀ + a (μ − μ₀) + c √v₀
@@ -103,7 +106,7 @@ class Tracker:
         self.jump_weights = active / active.sum().clamp_min(1)
         self.source_mean, self.source_variance = correction.source
         self.padded_variance = self.source_variance + correction.eps
-        floor = settings.steady_floor * settings.stream_share
+        floor = 0.0 if correction.taught else settings.steady_floor * settings.stream_share
         floors = correction.by_channel([floor * layer.is_batch_norm for layer in self.layers])
         self.blend = self._per_unit(correction.share)
         self.steady_blend = self._per_unit(correction.share.maximum(floors))
@@ -137,6 +140,8 @@ class Tracker:
             gate = ((shift - settings.gate_start) / (settings.gate_full - settings.gate_start)).clamp(0, 1)
         else:
             gate = (shift >= settings.gate_full).float()
+        if self.correction.taught:
+            gate = torch.where(gate > (before.gate < 1) / 2, 1.0, gate)
         scalars = Scalars(images, jump, steadiness, shift, torch.where(usable, gate, before.gate))
         return self._linear_plan(state.running, scalars, weight, change)
 
@@ -148,7 +153,10 @@ class Tracker:
         if correction.basis is not None and correction.response is not None:
             directions = change.clamp(-LARGEST_CHANGE, LARGEST_CHANGE).view(1, -1) @ correction.basis
             offset = offset + (directions @ correction.response).view(2, -1)
-        blend = gate * self.blend.lerp(self.steady_blend, scalars.steadiness)
+        floored = scalars.steadiness
+        if self.settings.steady_shift:
+            floored = floored * (scalars.shift / self.settings.steady_shift).clamp_max(1).square()
+        blend = gate * self.blend.lerp(self.steady_blend, floored)
         mean_offset, log_scale = gate * offset
         # The bases are the statistics for x = 0.
         mean_change, variance_change = blend * (torch.addcmul(running, running, weight, value=-1) - correction.source)

@@ -73,7 +73,7 @@ class Gold(Method):
 
     @torch.no_grad()
     def predict_as_is(self, images: Tensor) -> Tensor:
-        with self.statistics.fixed():
+        with self.predicting_weights(), self.statistics.fixed():
             return self.network(images, self.adapter).logits
 
     def apply_gradients(self) -> None:

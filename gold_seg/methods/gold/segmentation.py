@@ -1,15 +1,18 @@
 """`gold` in segmentation. A frame's way, in the order of this file:
 
 1. One pass predicts it, with statistics that are corrected as far as the gate is open (`core/statistics/tracking.py`).
+   While the gate is fully open, a lesson's weights stand in for the model's.
 2. The guard drops a bad frame, and starts over after a prediction that is not finite.
 3. The tracker's new state is kept.
-4. The learner trains the adapter, and the normalisation layers as often as the budget allows.
+4. The learner trains the adapter, and the normalisation layers as often as the budget allows. With `mentor_every`,
+   the adapter follows the mentor instead.
 5. The guard undoes a collapse.
 """
 
+import logging
 import math
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal, NamedTuple
@@ -21,7 +24,7 @@ from gold_seg.core.classifier import as_samples
 from gold_seg.core.guard import INPUT_FAULTS, input_faults, thinned
 from gold_seg.core.learning.crops import crop_width, full_height_crop
 from gold_seg.core.learning.losses import entropy, soft_likelihood_ratio
-from gold_seg.core.learning.teacher import pull
+from gold_seg.core.learning.teacher import pull, substituted
 from gold_seg.core.network import Output
 from gold_seg.core.state import Stateful
 from gold_seg.core.statistics.frames import FrameStatistics
@@ -32,10 +35,12 @@ from gold_seg.core.statistics.tracking import SCALARS
 from gold_seg.core.subspace.golden_subspace import SubspaceSettings
 from gold_seg.errors import cause_of
 from gold_seg.methods.gold.base import Frequencies, Gold
+from gold_seg.methods.gold.mentored import MentoredLearner
 from gold_seg.settings import require_range
 
-#: At or below this budget nothing is learnt by gradient.
-GRADIENT_FREE = 1.15
+logger = logging.getLogger(__name__)
+#: At or below the first budget nothing is learnt by gradient.
+GRADIENT_FREE, USUAL_BUDGET = 1.15, 1.35
 #: In plain passes: the prediction with its statistics, and a step on a whole frame. Constants keep a run repeatable.
 PREDICTION_COST, STEP_COST = 1.04, 2.3
 #: A narrower crop shows too little of the scene, so a smaller budget takes fewer steps instead.
@@ -50,8 +55,11 @@ UNGATED_RATE = 0.5
 
 @dataclass
 class SegmentationSettings(TrackerSettings, SubspaceSettings):
-    #: The cost to aim for, in plain forward passes. It sets how often the network takes a step.
-    budget: float = 1.35
+    #: The cost to aim for, in plain forward passes. It sets how often the network takes a step. Unless it is
+    #: given, it is `USUAL_BUDGET`, or 1 with a mentor or a lesson.
+    budget: float | None = None
+    #: The mentor sees every so-manyth frame while the gate is open, and with 0 none.
+    mentor_every: int = 0
     learner: Literal["confidence"] = "confidence"
     lr: float = 0.018
     subspace_lr: float = 4e-4
@@ -67,7 +75,7 @@ class SegmentationSettings(TrackerSettings, SubspaceSettings):
         TrackerSettings.__post_init__(self)
         SubspaceSettings.__post_init__(self)
         require_range(self, 1, math.inf, "budget", "step_pixels")
-        require_range(self, 0, math.inf, "lr", "subspace_lr")
+        require_range(self, 0, math.inf, "lr", "subspace_lr", "mentor_every")
         require_range(self, 0, 1, "pull_back", "subspace_pull_back", "balance")
 
 
@@ -88,12 +96,20 @@ class SegmentationGold(Gold):
     Settings = SegmentationSettings
     tasks = ("segmentation",)
     takes_calibration = True
+    stateful = ("mentored",)
     statistics: FrameStatistics
 
     def setup(self) -> None:
         super().setup()
-        self.statistics = FrameStatistics(self.network, self.settings, self.source.calibration)
-        self.learner = ConfidenceLearner(self) if self.settings.budget > GRADIENT_FREE else None
+        calibration = self.source.calibration
+        self.statistics = FrameStatistics(self.network, self.settings, calibration.correction if calibration else None)
+        self.lesson = calibration.lesson if calibration else {}
+        self._taught_parameters = [self.network.model.get_parameter(name) for name in self.lesson]
+        self.mentored = MentoredLearner(self) if self.settings.mentor_every else None
+        self.budget = self.settings.budget or (1.0 if self.lesson or self.mentored else USUAL_BUDGET)
+        if self.lesson and self.budget > GRADIENT_FREE:
+            logger.warning("A lesson takes the place of gradient steps, so method.budget has no effect.")
+        self.learner = ConfidenceLearner(self) if self.budget > GRADIENT_FREE and not self.lesson else None
         self.optimizer = self.learner.optimizer if self.learner else None
         self._see: Callable[..., Seen] = self.see
 
@@ -101,16 +117,26 @@ class SegmentationGold(Gold):
     def see(self, images: Tensor, state: Tensor, frequencies_before: Tensor | None) -> Seen:
         """Tensor code alone, which `compile` turns into one graph."""
         faults = input_faults(self.network, images)
-        run = partial(self.network, adapter=self.adapter if self.learner else None)
+        run = partial(self.network, adapter=self.adapter if self.learner or self.mentored else None)
         output, state, used = self.statistics.tracked(run, images, state, ~faults.any())
         frequencies = self.frequencies(output.logits, frequencies_before)
         report = torch.cat([faults, torch.stack([output.logits.sum(), frequencies.running.max()]), state[-SCALARS:]])
         return Seen(output, frequencies, state, used, report)
 
+    def look(self, images: Tensor) -> tuple[Seen, list[float]]:
+        """With the report's values. A frame that turns the lesson on or off is seen again, with the other weights."""
+        state = self.statistics.prepare(images)
+        for taught in (self.taught, not self.taught):
+            with self.weights(taught):
+                seen = self._see(images, state, self.shares)
+            *_, gate = report = seen.report.tolist()
+            if not self.lesson or (gate == 1) == taught:
+                break
+        return seen, report
+
     def adapt(self, images: Tensor) -> Tensor:
         self.updated = False
-        seen = self._see(images, self.statistics.prepare(images), self.shares)
-        report = seen.report.tolist()
+        seen, report = self.look(images)
         faults, (total, highest, *scalars) = report[: len(INPUT_FAULTS)], report[len(INPUT_FAULTS) :]
 
         if fault := self.report_fault(faults):
@@ -125,15 +151,28 @@ class SegmentationGold(Gold):
         return seen.output.logits
 
     def learn(self, images: Tensor, seen: Seen, highest_frequency: float) -> None:
+        if self.mentored:
+            with self.weights(self.taught):
+                self.updated = self.mentored.learn(images, seen.output, self.statistics.gate)
         if self.learner:
-            self.updated = self.learner.learn(images, seen.output, seen.frequencies.running)
+            self.updated |= self.learner.learn(images, seen.output, seen.frequencies.running)
             self.undo_collapse(images, seen.frequencies, highest_frequency)
 
     def infer(self, images: Tensor) -> Tensor:
-        return self._see(images, self.statistics.prepare(images), self.shares).output.logits
+        return self.look(images)[0].output.logits
 
-    def predicting_weights(self) -> AbstractContextManager[None]:
-        return self.statistics.fixed()
+    @property
+    def taught(self) -> bool:
+        """Whether the lesson was on for the last frame."""
+        return bool(self.lesson and self.statistics.current) and self.statistics.gate == 1
+
+    def weights(self, taught: bool) -> AbstractContextManager[None]:
+        return substituted(self._taught_parameters, self.lesson.values()) if taught else nullcontext()
+
+    @contextmanager
+    def predicting_weights(self) -> Iterator[None]:
+        with self.weights(self.taught), self.statistics.fixed():
+            yield
 
     def on_windows(self, windows: Callable[[], Sequence[Tensor]]) -> AbstractContextManager[None]:
         return super().on_windows(windows) if self.frozen else self.statistics.judged_on(windows())
@@ -171,7 +210,7 @@ class ConfidenceLearner(Stateful):
         settings, gate, stepped = self.settings, self.statistics.gate, False
         if gate > 0:
             # What one scene teaches the network does harm in an unrelated one.
-            self.credit += (settings.budget - PREDICTION_COST) * (self.statistics.steadiness > 0.5)
+            self.credit += (self.gold.budget - PREDICTION_COST) * (self.statistics.steadiness > 0.5)
             stepped = self._step_network(images, frequencies)
             if self.adapter.scale.requires_grad and self.network.classifier.found:
                 self._step_subspace(output.features, frequencies)
@@ -186,7 +225,7 @@ class ConfidenceLearner(Stateful):
 
     def _step_network(self, images: Tensor, frequencies: Tensor) -> bool:
         (height, whole), place = images.shape[2:], torch.rand(()).item()
-        fraction = max(LEAST_CROP_FRACTION, (self.settings.budget - PREDICTION_COST) / STEP_COST)
+        fraction = max(LEAST_CROP_FRACTION, (self.gold.budget - PREDICTION_COST) / STEP_COST)
         wanted = crop_width(whole, min(fraction, self.settings.step_pixels / (height * whole)))
         while self.least_width is not None:
             width = min(whole, max(wanted, self.least_width))

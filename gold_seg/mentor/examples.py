@@ -1,0 +1,92 @@
+"""The frames of a lesson: picking varied ones from a long stream, and labelling them."""
+
+import io
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from PIL import Image
+from torch import Tensor
+
+from gold_seg.core.guard import input_faults
+from gold_seg.core.statistics.frames import FrameStatistics
+from gold_seg.mentor.head import Mentor
+from gold_seg.models.segmentation.base import SegmentationNetwork
+
+#: Frames are told apart at this size, and labelled at no more than this many rows.
+THUMBNAIL, LABEL_ROWS = (8, 12), 64
+
+
+class Example(NamedTuple):
+    """A frame as `packed` gives it, the log-probabilities (1, C, h, w) to learn, and the mentor's own class ids."""
+
+    frame: Tensor
+    target: Tensor
+    mentor: Tensor | None = None
+
+
+def packed(network: SegmentationNetwork, images: Tensor) -> Tensor:
+    """One input of the network as the bytes of a JPEG file, with the colours at full resolution."""
+    pixels, file = network.to_pixels(images)[0].float().clamp(0, 1).mul(255).round().byte(), io.BytesIO()
+    Image.fromarray(pixels.permute(1, 2, 0).cpu().numpy()).save(file, "JPEG", quality=95, subsampling=0)
+    return torch.frombuffer(bytearray(file.getvalue()), dtype=torch.uint8)
+
+
+def unpacked(network: SegmentationNetwork, frame: Tensor) -> Tensor:
+    pixels = torch.from_numpy(np.array(Image.open(io.BytesIO(frame.cpu().numpy().tobytes()), formats=["JPEG"])))
+    return network.from_pixels(pixels.to(network.device).permute(2, 0, 1)[None] / 255)
+
+
+def varied(network: SegmentationNetwork, stream: Iterable[Tensor], most: int) -> list[Tensor]:
+    """At most `most` frames, packed and in the stream's order. Of the two that look most alike, the later goes.
+
+    Black, blinding and blank frames are left out.
+    """
+    kept: list[Tensor] = []
+    looks = torch.zeros(0, 3 * THUMBNAIL[0] * THUMBNAIL[1])
+    for images in stream:
+        if input_faults(network, images).any():
+            continue
+        # The root lets differences in the dark count as much as those in the light.
+        look = F.interpolate(network.to_pixels(images).float(), THUMBNAIL, mode="area").clamp_min(0).sqrt()
+        looks = torch.cat([looks, look.cpu().view(1, -1)])
+        if len(looks) > most:
+            later = int(torch.triu_indices(len(looks), len(looks), 1)[1, torch.pdist(looks).argmin()])
+            looks = torch.cat([looks[:later], looks[later + 1 :]])
+            if later == len(kept):
+                continue
+            del kept[later]
+        kept.append(packed(network, images))
+    return kept
+
+
+@torch.no_grad()
+def labelled(
+    network: SegmentationNetwork, statistics: FrameStatistics, mentor: Mentor, frames: Iterable[Tensor], weight: float
+) -> Iterator[Example | None]:
+    """The joint prediction of the mentor, at `weight`, and of the model with these statistics.
+
+    A frame on which the gate isn't fully open gives None, since the lesson would not act on it.
+    """
+    for frame in frames:
+        images = unpacked(network, frame)
+        logits = coarse(statistics.follow(images).logits)
+        if statistics.gate < 1:
+            yield None
+            continue
+        own = mentor(network.to_pixels(images), logits.shape[2:])
+        yield Example(frame, mentor.joint(own, logits, weight).half().cpu(), mentor.classes(own).cpu())
+
+
+@torch.no_grad()
+def rehearsal(network: SegmentationNetwork, frame: Tensor) -> Example:
+    """A clean frame, with the model's own prediction."""
+    return Example(frame, coarse(network(unpacked(network, frame)).logits).log_softmax(1).half().cpu())
+
+
+def coarse(logits: Tensor) -> Tensor:
+    rows, columns = logits.shape[2:]
+    size = LABEL_ROWS, max(1, round(columns * LABEL_ROWS / rows))
+    return F.interpolate(logits, size, mode="area") if rows > LABEL_ROWS else logits

@@ -1,0 +1,104 @@
+"""The mentor: a linear head on the backbone, fitted to the model's own predictions on clean frames."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from gold_seg.calibration.distortions import distort
+from gold_seg.core.classifier import as_samples
+from gold_seg.core.network import Network
+from gold_seg.core.random_state import RandomState
+from gold_seg.core.source import Calibration, MentorHead
+from gold_seg.errors import UserError
+from gold_seg.mentor.backbone import Backbone
+
+STEPS, PATCHES_A_STEP, RATE, PENALTY = 300, 2048, 3e-3, 0.02
+#: A class weighs its frequency to the power −BALANCE.
+BALANCE = 0.4
+#: The mentor knows the classes that lead in at least this many patches of the clean frames.
+FEWEST_PATCHES = 4
+#: The mentor's weight against the model's in the joint prediction.
+MENTOR_WEIGHT = 0.75
+
+
+class Mentor:
+    """Loads the backbone that the calibration names. `purpose` is what needs it, for messages."""
+
+    def __init__(self, calibration: Calibration | None, purpose: str) -> None:
+        if calibration is None or calibration.mentor is None:
+            raise UserError(
+                f"{purpose} needs a calibration with a mentor. Make one with `gold-seg calibrate --mentor`, and pass "
+                "it as --calibration."
+            )
+        self.head = calibration.mentor
+        self.backbone = Backbone(self.head.backbone, self.head.weight.device)
+        if self.backbone.fingerprint != self.head.fingerprint:
+            raise UserError(
+                f"The backbone {self.head.backbone} has other weights than those that the mentor was fitted on. "
+                "Run `gold-seg calibrate --mentor` again."
+            )
+
+    def __call__(self, pixels: Tensor, size: Sequence[int]) -> Tensor:
+        """Logits (N, C, *size) for RGB in [0, 1]. Only those of the known classes mean anything."""
+        logits = F.conv2d(self.backbone(pixels), self.head.weight[..., None, None], self.head.bias).float()
+        return F.interpolate(logits, tuple(size), mode="bilinear")
+
+    def classes(self, logits: Tensor) -> Tensor:
+        """The class ids (N, h, w) that its own logits stand for."""
+        return logits.masked_fill(~self.head.known[:, None, None], -torch.inf).max(1).indices
+
+    def joint(self, own: Tensor, model: Tensor, weight: float = MENTOR_WEIGHT) -> Tensor:
+        """Log-probabilities from its own logits and the model's.
+
+        Classes that it doesn't know keep the model's probability. The others split the rest by a weighted mean of both.
+        """
+        unknown, model = ~self.head.known[:, None, None], model.float().log_softmax(1)
+        rest = model.masked_fill(unknown, -torch.inf).logsumexp(1, keepdim=True)
+        return torch.where(
+            unknown, model, model.lerp(own, weight).masked_fill(unknown, -torch.inf).log_softmax(1) + rest
+        )
+
+
+def fit_head(
+    network: Network, frames: Sequence[Tensor], backbone: Backbone, seed: int, advance: Callable[[int, str], None]
+) -> MentorHead:
+    """`frames` are clean inputs of the network, (1, channels, H, W). Each is also seen mirrored and distorted."""
+    with RandomState(seed).applied():
+        features, targets = [], []
+        for done, frame in enumerate(frames, 1):
+            pixels = network.to_pixels(frame).float().clamp(0, 1)
+            views = torch.cat([backbone(pixels), backbone(distort(pixels).flip(3)).flip(3)])
+            with torch.no_grad():
+                wanted = F.interpolate(network(frame).logits.softmax(1), views.shape[2:], mode="area")
+            features.append(as_samples(views))
+            targets.append(as_samples(wanted).repeat(2, 1))
+            advance(done, "")
+        probabilities = torch.cat(targets)
+        weight, bias = _regression(torch.cat(features), probabilities)
+    known = probabilities.argmax(1).bincount(minlength=len(bias)) >= 2 * FEWEST_PATCHES
+    if known.sum() < 2:
+        raise UserError("The model finds only one class in the clean frames, so a mentor can't learn from them.")
+    return MentorHead(backbone.name, backbone.fingerprint, weight, bias, known)
+
+
+def _regression(features: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+    """Class-balanced logistic regression on standardised features, with the standardisation folded into the result."""
+    deviation, mean = torch.std_mean(features, 0)
+    deviation += 1e-6
+    features.sub_(mean).div_(deviation)
+    targets = targets * (targets.mean(0) + 1e-4).pow(-BALANCE)
+    targets /= targets.sum(1).mean()
+    weight = features.new_zeros(targets.shape[1], len(mean), requires_grad=True)
+    bias = features.new_zeros(targets.shape[1], requires_grad=True)
+    optimizer = torch.optim.Adam([weight, bias])
+    for step in range(STEPS):
+        chosen = torch.randint(len(features), (PATCHES_A_STEP,))
+        loss = F.cross_entropy(F.linear(features[chosen], weight, bias), targets[chosen])
+        (loss + PENALTY * weight.square().sum()).backward()
+        optimizer.param_groups[0]["lr"] = RATE * (1 - step / STEPS)
+        optimizer.step()
+        optimizer.zero_grad()
+    folded = weight.detach() / deviation
+    return folded, bias.detach() - folded @ mean

@@ -1,0 +1,106 @@
+import json
+import shutil
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch.testing import assert_close
+
+import gold_seg
+from gold_seg.mentor.head import Mentor
+from gold_seg.models.loading import import_mmseg
+from tests.mentors import command, scenes, write_backbone
+from tests.mmseg_models import STREET_CONFIG, STREET_WEIGHTS, write_drive
+
+
+@given(st.integers(0, 1000), st.floats(0, 1))
+def test_the_joint_prediction_leaves_unknown_classes_to_the_model(seed, weight):
+    own, model = 3 * torch.randn(2, 1, 4, 2, 3, generator=torch.Generator().manual_seed(seed))
+    mentor = SimpleNamespace(head=SimpleNamespace(known=torch.tensor([True, False, True, True])))
+    joint, mine, its = Mentor.joint(mentor, own, model, weight).exp(), own.softmax(1), model.softmax(1)
+    assert_close(joint[:, 1], its[:, 1])
+    assert_close(joint.sum(1), torch.ones(1, 2, 3))
+    geometric = mine**weight * its ** (1 - weight)
+    assert_close(joint[:, 0] / joint[:, 2], geometric[:, 0] / geometric[:, 2], rtol=1e-3, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_calibrating_names_the_classes_never_shown_and_a_backbone_must_stay_the_same(school, tmp_path, capsys):
+    backbone, file = shutil.copytree(school.backbone, tmp_path / "backbone"), tmp_path / "file"
+    calibrate = "calibrate", *school.flags, "--input", school.clean, "--steps", 0, "--out", file, "--mentor"
+    assert command(*calibrate, tmp_path / "none") == 2 and "does not exist" in capsys.readouterr().err
+    assert command(*calibrate, backbone) == 0 and "left to the model: never." in capsys.readouterr().out
+    write_backbone(backbone, seed=1)
+    with pytest.raises(gold_seg.UserError, match="other weights"):
+        gold_seg.adapt(school.model(), calibration=file, mentor_every=2)
+    shutil.rmtree(backbone)
+    with pytest.raises(gold_seg.UserError, match="mentor's backbone"):
+        gold_seg.adapt(school.model(), "mentor", calibration=file)
+    with pytest.raises(gold_seg.UserError, match="calibrate --mentor"):
+        gold_seg.adapt(school.model(), mentor_every=2)
+
+
+@pytest.mark.slow
+def test_the_joint_prediction_beats_the_model_and_mmseg_reads_it_as_labels(school, tmp_path):
+    run = "test", *school.flags, "--calibration", school.calibration, "--input", school.other_night
+    labels = school.other_night.with_name("labels")
+    assert command(*run, "--labels", labels, "--method", "mentor", "--save-predictions", "--work-dir", tmp_path) == 0
+    results = json.loads((tmp_path / "results.json").read_text())
+    assert results["miou"] > results["source"]["miou"] + 10
+    import_mmseg()
+    from mmseg.datasets import BaseSegDataset, LoadAnnotations
+
+    folders = {"img_path": str(school.other_night), "seg_map_path": str(tmp_path / "predictions")}
+    dataset = BaseSegDataset(img_suffix=".png", data_prefix=folders, pipeline=[LoadAnnotations()])
+    read = np.stack([each["gt_seg_map"] for each in dataset])
+    assert (read == scenes(8, 3)[1].numpy()).mean() > 0.85
+
+
+@pytest.mark.slow
+def test_the_mentor_sees_every_kth_open_frame_after_its_prediction(school, monkeypatch):
+    seen, call = [], Mentor.__call__
+    monkeypatch.setattr(Mentor, "__call__", lambda *arguments: (seen.append(1), call(*arguments))[1])
+    model, alone, plain = school.model(), school.model(), school.model()
+    keywords = {"calibration": school.calibration, "mean": [0], "std": [1]}
+    adaptation = gold_seg.adapt(model, mentor_every=3, defer=True, **keywords)
+    gold_seg.adapt(alone, budget=1, **keywords)
+    (clean, _), (night, labels) = scenes(3, 7), scenes(9, 8, "night")
+    looks, right = [], torch.zeros(2)
+    for image, label in zip([*clean, *night], [None] * 3 + [*labels], strict=True):
+        both = torch.cat([model(image[None]), alone(image[None])])
+        assert len(seen) == sum(looks) and torch.equal(*both) == (not seen)
+        right += 0 if label is None else (both.argmax(1) == label[::2, ::2]).sum((1, 2))
+        adaptation.update()
+        looks.append(adaptation.signals["updated"])
+    assert looks == [False] * 3 + [True, False, False] * 3 and right[0] > right[1]
+
+    twin = school.model()
+    gold_seg.adapt(twin, mentor_every=3, **keywords).load_state_dict(adaptation.state_dict())
+    assert torch.equal(twin(night[:1]), model(night[:1]))
+    adaptation.update()
+    adaptation.freeze()
+    plain.load_state_dict(adaptation.frozen_weights())
+    assert_close(plain(night), model(night), atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_the_real_backbone_sees_through_fog(tmp_path):
+    """The one test that needs the network."""
+    hub = pytest.importorskip("huggingface_hub")
+    try:
+        folder = hub.snapshot_download("facebook/dinov2-small", allow_patterns=["config.json", "*.safetensors"])
+    except OSError:
+        pytest.skip("the Hugging Face Hub can't be reached")
+    model, fog = ("--model", STREET_CONFIG, "--checkpoint", STREET_WEIGHTS), write_drive(tmp_path / "fog", 4)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("gold_seg.mentor.backbone.SHORT_SIDE", 10)
+        patch.setattr("gold_seg.mentor.head.STEPS", 60)
+        clean = "configs/carla/gold_day2night.py", "--max-frames", 8, "--steps", 0
+        assert command("calibrate", *clean, "--mentor", folder, "--out", tmp_path / "file") == 0
+        run = "test", *model, "--calibration", tmp_path / "file", "--input", fog / "images", "--labels", fog / "labels"
+        assert command(*run, "--audit", "--work-dir", tmp_path / "run") == 0
+    results = json.loads((tmp_path / "run/results.json").read_text())
+    assert results["miou"] > results["source"]["miou"] + 5 and results["audit"]["verdict"] == "helped"

@@ -22,7 +22,7 @@ from suite.plan import LESSONS, MODELS, Row, column_of
 from suite.work import Work, add_work_arguments, gold_seg
 
 from gold_seg.config import resolve
-from gold_seg.errors import UserError
+from gold_seg.errors import Interrupted, UserError
 from gold_seg.models.devices import mixed_precision
 from gold_seg.predictors.base import Frame, Predictor
 from gold_seg.runs.experiment import Experiment
@@ -143,6 +143,6 @@ def main(options: argparse.Namespace) -> None:
 if __name__ == "__main__":
     try:
         main(parse_arguments())
-    except UserError as error:
+    except (UserError, Interrupted) as error:
         print(error, file=sys.stderr)
         sys.exit(2)

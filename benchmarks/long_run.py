@@ -10,7 +10,7 @@ from suite.plan import MODELS
 from suite.work import Work, add_work_arguments
 
 from gold_seg.config import resolve
-from gold_seg.errors import UserError
+from gold_seg.errors import Interrupted, UserError
 from gold_seg.runs.experiment import Experiment
 
 RECOVERY_FRAMES = 10
@@ -58,5 +58,5 @@ if __name__ == "__main__":
     try:
         for name in options.models:
             main(Work(options), name)
-    except UserError as error:
+    except (UserError, Interrupted) as error:
         parser.exit(2, f"{error}\n")

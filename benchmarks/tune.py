@@ -11,7 +11,7 @@ from dataclasses import replace
 from suite.plan import MODELS
 from suite.work import Work, add_work_arguments, gold_seg
 
-from gold_seg.errors import UserError
+from gold_seg.errors import Interrupted, UserError
 from gold_seg.models.files.config_files import read_config_file
 from gold_seg.paths import CONFIGS
 
@@ -35,5 +35,5 @@ if __name__ == "__main__":
     add_work_arguments(parser)
     try:
         sys.exit(main(Work(parser.parse_args())))
-    except UserError as error:
+    except (UserError, Interrupted) as error:
         parser.exit(2, f"{error}\n")

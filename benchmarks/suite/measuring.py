@@ -84,7 +84,7 @@ def _run_grid(work: Work, cells: Sequence[Cell], options: Sequence[str]) -> dict
         "methods": sorted({column.method for column in columns.values()}),
         "settings": {name: column.options() for name, column in columns.items()},
         "seeds": [cells[0].seed],
-        "options": {"save_predictions": True, "device": work.options.device},
+        "options": {"save_predictions": True, "gallery": False, "device": work.options.device},
     }
     text = json.dumps(config, indent=1)
     # A grid has its folder to itself, but all of them keep their cells in one place.

@@ -77,6 +77,7 @@ def test_cells_are_measured_once_and_keep_their_predictions(words, tmp_path, cap
 
     before = ages()
     assert len(before) == 5, "one pass without adaptation serves both orders"
+    assert not list(tmp_path.glob("cells/*/gallery/*"))
     assert run.main(words) == 0 and ages() == before
     assert run.main([*words, "--columns", "bn", "--seeds", "1", "--again"]) == 0
     assert sum(ages()[path] != age for path, age in before.items()) == 1

@@ -41,6 +41,7 @@ def data(tmp_path, monkeypatch):
     config = tmp_path / "models/cgnet.py"
     config.parent.mkdir()
     config.write_text((CONFIGS / "models/cgnet.py").read_text().replace("(1024, 512)", "(64, 32)"))
+    torch.manual_seed(0)
     torch.save(load_model(config).state_dict(), tmp_path / "models/cgnet.safetensors")
     return tmp_path
 
@@ -50,7 +51,7 @@ def test_it_ends_with_scores_a_video_and_a_report_and_teaches_on_other_frames(da
     out, lines = data / "out", []
     assert main(["demo", "--data-root", str(data), "--work-dir", str(out)]) == 0
     results, printed = json.loads((out / "calibrated/results.json").read_text()), capsys.readouterr().out
-    row = next(line for line in printed.splitlines() if line.startswith("not adapted"))
+    row = next(line for line in reversed(printed.splitlines()) if line.startswith("not adapted"))
     assert row.split()[2:] == [f"{results['source']['mious'][part]:.1f}" for part in ("day", "dusk")]
     for file in (out / "report.html", out / "calibrated/side_by_side.mp4"):
         assert file.stat().st_size and str(file) in printed

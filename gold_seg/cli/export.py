@@ -3,6 +3,7 @@ from pathlib import Path
 
 from gold_seg.cli.run_arguments import SEGMENTOR, settings_from
 from gold_seg.errors import UserError
+from gold_seg.export.options import LOWEST_OPSET, PRECISIONS, USUAL_OPSET, GraphOptions
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,6 +19,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--size", type=int, nargs=2, default=(), metavar=("H", "W"), help="the frame size for ONNX (default: the run's)"
     )
+    add("--precision", choices=PRECISIONS, help="of the network in a graph (default: fp32); int8 needs --input")
+    add("--input", metavar="FRAMES", help="a folder, video or bag, for int8's ranges and the comparison with PyTorch")
+    add("--opset", type=int, metavar="N", help=f"ONNX's (default: {USUAL_OPSET}); TensorRT 8.6 needs {LOWEST_OPSET}")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -31,14 +35,24 @@ def run(arguments: argparse.Namespace) -> None:
         raise UserError("A graph has a fixed size. Pass the frames' height and width as --size H W.")
     if arguments.calibration and not arguments.adapting:
         raise UserError("--calibration needs --adapting.")
+    given = {key: value for key in ("precision", "opset") if (value := getattr(arguments, key)) is not None}
+    options, size = GraphOptions(**given), tuple(arguments.size)
+    options.require_frames(bool(arguments.input))
     from gold_seg.jobs.exporting import export, export_model
 
     if arguments.run:
         out = arguments.out or arguments.run / "adapted.pth"
-        export(arguments.run, out, arguments.checkpoint, tuple(arguments.size), arguments.trust_checkpoint)
+        if (given or arguments.input) and out.suffix.lower() != ".onnx":
+            raise UserError("--precision, --opset and --input are for a graph. Pass an --out that ends in .onnx.")
+        comparison = export(
+            arguments.run, out, arguments.checkpoint, size, arguments.trust_checkpoint, options, arguments.input
+        )
         print(f"Wrote {out}.")
     else:
         out, arguments.config = arguments.out or Path("model.onnx"), None
-        settings = settings_from(arguments, "segmentation", own=("out", "size", "adapting"))
-        shape = export_model(settings, out, tuple(arguments.size), arguments.adapting)
+        own = "out", "size", "adapting", "precision", "opset", "input"
+        settings = settings_from(arguments, "segmentation", own)
+        shape, comparison = export_model(settings, out, size, arguments.adapting, options, arguments.input)
         print(f"Wrote {out}. After the model's own resizing, its input has the shape {shape}.")
+    if comparison:
+        print(comparison)

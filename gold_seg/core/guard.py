@@ -16,7 +16,7 @@ def frame_faults(pixels: Tensor) -> Tensor:
     """Which of `FAULTS` the RGB images (N, 3, H, W) in [0, 1] have, as booleans (3,) on their device."""
     brightness = pixels.amax(1).float()
     dark, bright = (brightness < BLACK).float().mean(), (brightness > WHITE).float().mean()
-    return torch.stack([dark > 0.99, bright > 0.9, brightness.std() < FLAT])
+    return torch.stack([dark > 0.99, bright > 0.9, brightness.std(correction=0) < FLAT])
 
 
 def input_faults(network: Network, images: Tensor) -> Tensor:
@@ -26,6 +26,9 @@ def input_faults(network: Network, images: Tensor) -> Tensor:
 
 def is_finite(values: Tensor) -> Tensor:
     """A boolean scalar. The sum comes first: OpenVINO moves an Abs up through a Concat, even past other users."""
+    if torch.compiler.is_compiling():
+        # A runtime may lower the graph to float16, in which a frame's own sum overflows.
+        values = values * 2**-23
     return values.sum(dtype=torch.float).abs() < torch.inf
 
 

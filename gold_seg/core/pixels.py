@@ -81,7 +81,8 @@ class GuessedPixels(Pixels):
         # Resizing overshoots a little.
         slack = (white - black) / 10
         holds = (colours.min() >= black - slack) & (colours.max() <= white + slack)
-        first = (holds & (holds.cumsum(0) == 1)).float()
+        # TensorRT's cumulative sum takes only floats.
+        first = (holds & (holds.float().cumsum(0) == 1)).float()
         span = (first * (white - black)).sum().clamp_min(1)
         self.mean, self.std = -(first * black).sum() / span, 1 / span
         return super().to_pixels(images)

@@ -1,5 +1,6 @@
 """A model as an ONNX graph that no longer adapts."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -7,7 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from gold_seg.core.network import Network
+from gold_seg.export.comparison import generated_frames
 from gold_seg.export.onnx_file import write_onnx
+from gold_seg.export.options import GraphOptions
 from gold_seg.models.segmentation.mmseg_segmentor import Segmentor
 
 
@@ -26,7 +29,15 @@ class Logits(nn.Module):
         return self.model.inference(images, [{"ori_shape": size, "img_shape": size}])
 
 
-def write_frozen_graph(network: Network, example: Tensor, path: Path, notes: dict[str, Any]) -> None:
-    """`notes` go into the file's metadata, as JSON."""
+def write_frozen_graph(
+    network: Network,
+    example: Tensor,
+    path: Path,
+    notes: dict[str, Any],
+    options: GraphOptions,
+    frames: Sequence[Tensor],
+) -> str:
+    """As `write_onnx`. Without `frames`, some are generated."""
     any_batch = None if network.task == "segmentation" else ({0: torch.export.Dim.DYNAMIC},)
-    write_onnx(Logits(network), {"input": example}, ["logits"], path, notes, any_batch)
+    frames = frames or generated_frames(network, example)
+    return write_onnx(Logits(network), {"input": example}, ["logits"], path, notes, options, frames, any_batch)

@@ -1,21 +1,29 @@
 """Export from Python."""
 
+import copy
+import logging
 import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from gold_seg.calibration.files import load_calibration
-from gold_seg.core.pixels import Pixels
+from gold_seg.core.pixels import GuessedPixels, Pixels
 from gold_seg.core.statistics.settings import TrackerSettings
 from gold_seg.errors import UserError
 from gold_seg.export.adapting_graph import write_adapting_graph
+from gold_seg.export.options import MOST_FRAMES, USUAL_OPSET, GraphOptions
 from gold_seg.models.files.checkpoints import weights_digest
+from gold_seg.models.segmentation.class_names import names_and_palette
 from gold_seg.models.segmentation.networks import as_network
+from gold_seg.models.wrappers import unwrapped
 from gold_seg.settings import build_settings
-from gold_seg.storage import replacing
+from gold_seg.storage import replacing, require_writable
+
+logger = logging.getLogger(__name__)
 
 
 def export_onnx(
@@ -26,16 +34,46 @@ def export_onnx(
     calibration: str | os.PathLike[str] | None = None,
     mean: Sequence[float] | None = None,
     std: Sequence[float] | None = None,
+    precision: str = "fp32",
+    opset: int = USUAL_OPSET,
+    input: Sequence[Tensor] = (),
     **settings: Any,
 ) -> None:
     """Write a graph that goes on adapting, for any segmentor that `adapt` takes, and with the same keywords.
 
-    `example` is an input (N, channels, H, W) as the model takes it, and fixes the graph's shape.
+    `example` is an input (N, channels, H, W) as the model takes it, and fixes the graph's shape. `input` holds more of
+    them, from which int8 takes its ranges. It prints one line on how the graph compares with PyTorch.
     """
     if not isinstance(example, Tensor) or example.dim() != 4:
         raise UserError("The example must be a tensor (N, channels, H, W), as the model takes it.")
-    network = as_network(model, pixels=Pixels.given(mean, std), example=example)
-    chosen = build_settings(TrackerSettings, settings, "method")
-    loaded = load_calibration(Path(calibration), network, weights_digest(network.model)) if calibration else None
+    options, chosen = GraphOptions(precision, opset), build_settings(TrackerSettings, settings, "method")
+    frames = _frames(input, example)
+    options.require_frames(bool(frames))
+    require_writable(Path(path))
+    example = example.detach().to("cpu", torch.float)
+    network = as_network(_in_float32(model), pixels=Pixels.given(mean, std), example=example)
+    loaded = load_calibration(Path(calibration), network, weights_digest(unwrapped(model))) if calibration else None
+    if isinstance(network.pixels, GuessedPixels):
+        network.to_pixels(example)
+        logger.warning("The graph's metadata has a mean and std that are guessed from the example. Pass the true ones.")
+    offers = [{"classes": getattr(network.model, "classes", None)}, getattr(network.model, "dataset_meta", None)]
+    notes = names_and_palette(offers, network.classifier.classes) | network.pixels.description()
     with replacing(Path(path)) as partial:
-        write_adapting_graph(network, example, partial, {}, chosen, loaded)
+        comparison = write_adapting_graph(network, example, partial, notes, options, frames, chosen, loaded)
+    print(comparison)
+
+
+def _frames(given: Sequence[Tensor], example: Tensor) -> list[Tensor]:
+    """A tensor of many frames counts as a list of them."""
+    frames = list(given.split(len(example)) if isinstance(given, Tensor) and given.dim() == 4 else given)
+    if not all(isinstance(frame, Tensor) and frame.shape == example.shape for frame in frames):
+        raise UserError(f"input must hold tensors of the example's shape, {tuple(example.shape)}.")
+    return [frame.detach().to("cpu", torch.float) for frame in frames[:: len(frames) // (MOST_FRAMES + 1) + 1]]
+
+
+def _in_float32(model: nn.Module) -> nn.Module:
+    """The model, or a copy if its weights have another type or device."""
+    weights = model.parameters() if isinstance(model, nn.Module) else ()
+    if all(each.is_cpu and (each.dtype == torch.float or not each.is_floating_point()) for each in weights):
+        return model
+    return copy.deepcopy(unwrapped(model)).to("cpu", torch.float)

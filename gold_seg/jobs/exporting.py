@@ -2,32 +2,49 @@
 
 import dataclasses
 import logging
+from contextlib import closing
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import cv2
 import numpy as np
 import torch
+from torch import Tensor
 
 from gold_seg.calibration.files import load_calibration
 from gold_seg.config import RunSettings
+from gold_seg.core.guard import input_faults
 from gold_seg.errors import UserError, blamed_on
 from gold_seg.export.adapting_graph import write_adapting_graph
 from gold_seg.export.checkpoint import write_checkpoint
 from gold_seg.export.frozen_graph import write_frozen_graph
+from gold_seg.export.options import MOST_FRAMES, GraphOptions
 from gold_seg.methods.registry import find_method, method_settings
 from gold_seg.models.segmentation.base import SegmentationNetwork
 from gold_seg.predictors.base import Predictor
 from gold_seg.predictors.loading import load_predictor
+from gold_seg.runs.experiment import Experiment
 from gold_seg.runs.work_dir import RESULTS, STATE
 from gold_seg.storage import load_tree, replacing, require_writable
+from gold_seg.streams.batches import read_batches
 
 logger = logging.getLogger(__name__)
 
 
 def export(
-    folder: Path, out: Path, checkpoint: str | None = None, size: tuple[int, ...] = (), trust: bool = False
-) -> None:
-    """`checkpoint` is the source checkpoint, if it has moved. `size` is the frames' height and width, for ONNX."""
+    folder: Path,
+    out: Path,
+    checkpoint: str | None = None,
+    size: tuple[int, ...] = (),
+    trust: bool = False,
+    options: GraphOptions | None = None,
+    frames_at: str | None = None,
+) -> str | None:
+    """`checkpoint` is the source checkpoint, if it has moved. `size` is the frames' height and width, for ONNX.
+
+    For a graph, it returns the line that compares it with PyTorch.
+    """
     if out.suffix.lower() not in (".pth", ".pt", ".onnx"):
         raise UserError(f"--out {out} must end in .pth, .pt or .onnx.")
     if not (folder / STATE).is_file():
@@ -42,7 +59,8 @@ def export(
     settings = dataclasses.replace(settings, checkpoint=checkpoint or settings.checkpoint)
     if settings.checkpoint and out.resolve() == Path(settings.checkpoint).resolve():
         raise UserError(f"--out {out} is the source checkpoint, which would be lost. Choose another name.")
-    predictor = load_predictor(settings, lambda: np.zeros((*recipe["frame_size"], 3), np.uint8))
+    size = size or tuple(recipe["frame_size"])
+    predictor, frames = _model_and_frames(settings, frames_at, size)
     if predictor.description["weights_sha256"] != state["identity"]["weights"]:
         raise UserError(
             f"{settings.checkpoint or settings.model} no longer has the weights that the run in {folder} started "
@@ -53,14 +71,21 @@ def export(
     model.to(memory_format=torch.contiguous_format)  # type: ignore[call-overload]
     with replacing(out) as partial:
         if out.suffix.lower() == ".onnx":
-            example, notes = _example_and_notes(predictor, size or recipe["frame_size"])
-            write_frozen_graph(predictor.network, example, partial, notes)
-        else:
-            write_checkpoint(model, partial, predictor.classes, predictor.palette)
+            example, notes = _example_and_notes(predictor, size)
+            return write_frozen_graph(predictor.network, example, partial, notes, options or GraphOptions(), frames)
+        write_checkpoint(model, partial, predictor.classes, predictor.palette)
+    return None
 
 
-def export_model(settings: RunSettings, out: Path, size: tuple[int, ...], adapting: bool) -> tuple[int, ...]:
-    """A segmentor as it was trained, with no run. Returns the shape of the graph's input."""
+def export_model(
+    settings: RunSettings,
+    out: Path,
+    size: tuple[int, ...],
+    adapting: bool,
+    options: GraphOptions,
+    frames_at: str | None = None,
+) -> tuple[tuple[int, ...], str]:
+    """A segmentor as it was trained, with no run. Returns the input's shape, and how the graph compares with PyTorch."""
     if out.suffix.lower() != ".onnx":
         raise UserError(f"--out {out} must end in .onnx.")
     values = dict(settings.method)
@@ -70,7 +95,7 @@ def export_model(settings: RunSettings, out: Path, size: tuple[int, ...], adapti
     if isinstance(settings.model, dict) and settings.checkpoint is None:
         raise UserError("The model has no weights. Pass --checkpoint.")
     require_writable(out)
-    predictor = load_predictor(dataclasses.replace(settings, device="cpu"), lambda: np.zeros((*size, 3), np.uint8))
+    predictor, frames = _model_and_frames(dataclasses.replace(settings, device="cpu"), frames_at, size)
     network, weights = predictor.network, predictor.description["weights_sha256"]
     assert isinstance(network, SegmentationNetwork)
     calibration = load_calibration(Path(settings.calibration), network, weights) if settings.calibration else None
@@ -78,13 +103,35 @@ def export_model(settings: RunSettings, out: Path, size: tuple[int, ...], adapti
     with replacing(out) as partial, blamed_on(f"The model fails on frames of {size[1]}×{size[0]} pixels"):
         example, notes = _example_and_notes(predictor, size)
         if adapting:
-            write_adapting_graph(network, example, partial, notes, gold, calibration)
+            comparison = write_adapting_graph(network, example, partial, notes, options, frames, gold, calibration)
         else:
-            write_frozen_graph(network, example, partial, notes)
-    return tuple(example.shape)
+            comparison = write_frozen_graph(network, example, partial, notes, options, frames)
+    return tuple(example.shape), comparison
 
 
-def _example_and_notes(predictor: Predictor, size: tuple[int, ...]) -> tuple[torch.Tensor, dict[str, Any]]:
+def _model_and_frames(
+    settings: RunSettings, frames_at: str | None, size: tuple[int, ...]
+) -> tuple[Predictor, list[Tensor]]:
+    """The frames are spread over the input, scaled to `size`, and prepared as the network takes them."""
+    if frames_at is None:
+        return load_predictor(settings, lambda: np.zeros((*size, 3), np.uint8)), []
+    experiment = Experiment(dataclasses.replace(settings, data=settings.data | {"input": frames_at}))
+    predictor, stream, frames = experiment.predictor, experiment.stream, []
+    stride = (stream.length or 0) // (MOST_FRAMES + 1) + 1
+    with closing(read_batches(stream, 1)) as batches:
+        for sample in islice((each for batch in batches for each in batch.samples), 0, stride * MOST_FRAMES, stride):
+            with blamed_on(f"The test pipeline fails on the frame {sample.name}"):
+                fits = sample.image.shape[:2] == size
+                given = predictor.frames_of([sample]) if fits else [cv2.resize(sample.image, size[::-1])]
+                images = predictor.prepare(given)
+            if not input_faults(predictor.network, images).any():
+                frames.append(images)
+    if not frames:
+        raise UserError(f"--input {frames_at} has no frame that is not black, blinding or blank.")
+    return predictor, frames
+
+
+def _example_and_notes(predictor: Predictor, size: tuple[int, ...]) -> tuple[Tensor, dict[str, Any]]:
     # The exporter would take a batch of 1 for a constant.
     count = 1 if predictor.network.task == "segmentation" else 2
     example = predictor.prepare([np.zeros((*size, 3), np.uint8)] * count).contiguous()

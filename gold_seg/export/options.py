@@ -1,0 +1,29 @@
+"""What a graph is to be like, whether it adapts or not."""
+
+from dataclasses import dataclass
+
+from gold_seg.errors import UserError, unknown_name
+
+PRECISIONS = ("fp32", "fp16", "int8")
+LOWEST_OPSET, USUAL_OPSET, HIGHEST_OPSET = 17, 20, 22
+#: Of a longer input, this many evenly spaced frames set the ranges of int8.
+MOST_FRAMES = 32
+
+
+@dataclass(frozen=True)
+class GraphOptions:
+    precision: str = "fp32"
+    opset: int = USUAL_OPSET
+
+    def __post_init__(self) -> None:
+        if self.precision not in PRECISIONS:
+            raise unknown_name("precision", str(self.precision), PRECISIONS)
+        if self.opset not in range(LOWEST_OPSET, HIGHEST_OPSET + 1):
+            raise UserError(f"The opset must be between {LOWEST_OPSET} and {HIGHEST_OPSET}, not {self.opset}.")
+
+    def require_frames(self, given: bool) -> None:
+        if self.precision == "int8" and not given:
+            raise UserError(
+                "int8 takes its ranges from frames like those that the graph will see. Pass some as --input, or as "
+                "input= in Python."
+            )

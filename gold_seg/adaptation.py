@@ -21,7 +21,9 @@ from gold_seg.methods.base import Method
 from gold_seg.methods.registry import build_method, find_method, method_settings
 from gold_seg.models.files.checkpoints import weights_digest
 from gold_seg.models.segmentation.module_segmentor import Call, NeedsExampleError
-from gold_seg.models.segmentation.networks import as_network, unwrapped
+from gold_seg.models.segmentation.networks import as_network
+from gold_seg.models.segmentation.takeover import Takeover
+from gold_seg.models.wrappers import unwrapped
 from gold_seg.storage import FORMAT
 
 File = str | os.PathLike[str]
@@ -55,7 +57,7 @@ class Adaptation:
             start()
         except NeedsExampleError:
             method_settings(find_method(method, "segmentation"), "segmentation", settings)
-            self._waiting.enter_context(overridden(self._model, "forward", partial(self._first_call, start)))
+            self._waiting.enter_context(Takeover(self._model, forward=partial(self._first_call, start)))
 
     def _start(
         self,
@@ -93,7 +95,7 @@ class Adaptation:
         try:
             start(Call.of(self._model.forward, arguments, keywords))
         except BaseException:
-            self._waiting.enter_context(overridden(self._model, "forward", partial(self._first_call, start)))
+            self._waiting.enter_context(Takeover(self._model, forward=partial(self._first_call, start)))
             raise
         for action in self._postponed:
             action()

@@ -25,10 +25,11 @@ DEEP_WEIGHT = 0.15
 
 class CleanFrames:
     def __init__(self, network: Network, frames: Sequence[Tensor]) -> None:
-        self.layers = survey(network.model, lambda: network(frames[0]))
+        self.layers = survey(network.model, lambda: network(frames[0]), network.classifier.module)
         if not self.layers:
             raise UserError(
-                f"{type(network.model).__name__} can't be calibrated: it has no BatchNorm, GroupNorm or LayerNorm."
+                f"{type(network.model).__name__} can't be calibrated: it has no BatchNorm, GroupNorm or LayerNorm, "
+                "and no convolution with a bias that could stand in for one."
             )
         moments, shares = zip(*(_measured(network, self.layers, frame) for frame in frames), strict=True)
         #: (frames, 2, T) and (2, T)

@@ -4,13 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from gold_seg.core.state import Stateful
-from gold_seg.core.statistics.layers import NORM_LAYERS, NormLayer
+from gold_seg.core.statistics.layers import NORM_LAYERS, NormLayer, has_source_statistics
 from gold_seg.core.statistics.moments import Moments, blend, moments, source_moments
 from gold_seg.core.statistics.replacement import Replacement, replace_statistics, replaced_statistics
 from gold_seg.settings import require_range
@@ -31,10 +31,8 @@ class Statistics(Stateful, ABC):
     stateful: ClassVar[tuple[str, ...]] = ("current",)
 
     def __init__(self, model: nn.Module, installed: bool = True) -> None:
-        self.layers = {
-            name: module
-            for name, module in model.named_modules()
-            if isinstance(module, _BatchNorm) and module.running_mean is not None
+        self.layers: dict[str, Any] = {
+            name: module for name, module in model.named_modules() if has_source_statistics(module)
         }
         self.current: dict[str, Moments] = {}
         #: The layers whose next call is on the stream's own batch, not on a view or for a teacher.

@@ -1,18 +1,20 @@
 """Statistics that follow a stream of frames, as far as it has moved from the source."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from gold_seg.core.network import Network, Output
 from gold_seg.core.normalization import Statistics
 from gold_seg.core.statistics.correction import Correction, uncalibrated
 from gold_seg.core.statistics.layers import NormLayer, survey
-from gold_seg.core.statistics.moments import Moments, source_moments
+from gold_seg.core.statistics.moments import Moments, blend, source_moments
 from gold_seg.core.statistics.replacement import Replacement, replaced_statistics
 from gold_seg.core.statistics.settings import TrackerSettings
 from gold_seg.core.statistics.tracking import SCALARS, Scalars, TrackedPass, Tracker, TrackerState, unflattened
@@ -62,10 +64,13 @@ class FrameStatistics(Statistics):
         return self.state
 
     def tracked(self, run: Pass, images: Tensor, state: Tensor, usable: Tensor) -> tuple[Output, Tensor, list[Moments]]:
-        """A pass that changes nothing. Also returns the next state and the statistics that were used, for `keep`."""
+        """A pass that changes nothing. Also returns the next state and the statistics that were used, for `keep`.
+
+        With a `state` (N, S), row i of the images is camera i.
+        """
         if self.tracker is None:
             return run(images), state, []
-        frame = TrackedPass(self.tracker, state, usable, len(images), self.whole)
+        frame = TrackedPass(self.tracker, state, usable, 1 if state.dim() == 2 else len(images), self.whole)
         with replaced_statistics(self.tracker.layers, frame.choose):
             output = run(images)
         complete = len(frame.used) == len(self.tracker.sources)
@@ -75,7 +80,7 @@ class FrameStatistics(Statistics):
         """`scalars` are the values of the state's `Scalars`, which the caller has fetched from the device."""
         if self.tracker and used:
             self.state, (_, self.jump, self.steadiness, self.shift, self.gate) = state, scalars
-            self.current = {layer.name: each for layer, each in zip(self.tracker.layers, used, strict=True)}
+            self.current = {layer.key: each for layer, each in zip(self.tracker.layers, used, strict=True)}
 
     def follow(self, images: Tensor) -> Output:
         """The stream's next pass, for a caller with no guard of its own."""
@@ -87,9 +92,8 @@ class FrameStatistics(Statistics):
     @contextmanager
     def fixed(self) -> Iterator[None]:
         """Use the last frame's statistics whatever comes in, as a crop must: its own would not be the frame's."""
-        known = self._sources()
-        layers = [known[name][0] for name in self.current]
-        statistics = [Replacement(self.current[layer.name], known[layer.name][1]) for layer in layers]
+        known = self._one_for_each_module() if self.frozen else self._in_use()
+        layers, statistics = [layer for layer, _ in known], [replacement for _, replacement in known]
         with replaced_statistics(layers, lambda index, _: statistics[index]):
             yield
 
@@ -105,14 +109,19 @@ class FrameStatistics(Statistics):
             self.whole = None
 
     def fold_into(self, weights: dict[str, Tensor]) -> None:
-        known = self._sources()
-        for name, used in self.current.items():
-            layer, source = known[name]
+        for layer, (used, source, _) in self._one_for_each_module():
+            name = layer.name
             if layer.is_batch_norm:
                 weights[f"{name}.running_mean"], weights[f"{name}.running_var"] = (each.clone() for each in used)
             else:
+                assert source is not None
                 scale, shift = layer.affine(used, source)
-                weights[f"{name}.weight"] = weights[f"{name}.weight"] * scale
+                axis = int(isinstance(layer.module, nn.ConvTranspose2d))
+                groups = getattr(layer.module, "groups", 1) if axis else 1
+                weight = weights[f"{name}.weight"]
+                # By (group, input, output, tap), as a transposed convolution has it.
+                shaped = weight.reshape(groups, len(weight) // groups if axis else 1, len(scale) // groups, -1)
+                weights[f"{name}.weight"] = (shaped * scale.view(groups, 1, -1, 1)).reshape(weight.shape)
                 weights[f"{name}.bias"] = weights[f"{name}.bias"] * scale + shift
 
     def state_dict(self) -> dict[str, Any]:
@@ -124,31 +133,64 @@ class FrameStatistics(Statistics):
             state = unflattened(self.state)
             if images := int(state.scalars.images):
                 parts = state.running.split(self.tracker.correction.widths, 1)
-                running = {layer.name: tuple(part) for layer, part in zip(self.tracker.layers, parts, strict=True)}
+                running = {layer.key: tuple(part) for layer, part in zip(self.tracker.layers, parts, strict=True)}
         running = {name: tuple(each.clone() for each in moments) for name, moments in running.items()}
-        scalars = {"images": images, "jump": self.jump, "shift": self.shift, "gate": self.gate}
+        scalars = {
+            "images": images,
+            "jump": self.jump,
+            "steadiness": self.steadiness,
+            "shift": self.shift,
+            "gate": self.gate,
+        }
         return super().state_dict() | {"running": running, **scalars}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        if unknown := state["current"].keys() - self._sources().keys():
+        if unknown := {key.partition("#")[0] for key in state["current"]} - self._sources().keys():
             raise ValueError(f"it has statistics for {min(unknown)}, which only its calibration has")
         super().load_state_dict(state)
         self.jump, self.shift, self.gate, self.state = state["jump"], state["shift"], state["gate"], None
+        self.steadiness = state["steadiness"]
         self._loaded = {"running": state["running"], "images": state["images"]} if state["images"] else None
 
     def _loaded_state(self, tracker: Tracker) -> Tensor:
         state = tracker.initial_state()
         if self._loaded:
             sources = zip(tracker.layers, tracker.sources, strict=True)
-            moments = [torch.stack(self._loaded["running"].get(layer.name, source)) for layer, source in sources]
+            moments = [torch.stack(self._loaded["running"].get(layer.key, source)) for layer, source in sources]
             scalars = state.new_tensor([self._loaded["images"], self.jump, self.steadiness, self.shift, self.gate])
             state = TrackerState(torch.cat(moments, 1).to(state), Scalars(*scalars)).flat()
         return state
 
+    def _in_use(self) -> list[tuple[NormLayer, Replacement]]:
+        """The last frame's statistics. A state may have been loaded before the layers were surveyed."""
+        sources, in_use = self._sources(), []
+        calls = Counter(key.partition("#")[0] for key in self.current)
+        for key, used in self.current.items():
+            name, _, call = key.partition("#")
+            layer, source = sources.get(key) or sources[name]
+            if layer.calls < calls[name]:
+                layer = replace(layer, call=int(call or 0), calls=calls[name])
+            in_use.append((layer, Replacement(used, source)))
+        return in_use
+
+    def _one_for_each_module(self) -> list[tuple[NormLayer, Replacement]]:
+        """Plain weights hold one set of statistics, so a module that is called several times gets their mean."""
+        by_name: dict[str, list[tuple[NormLayer, Replacement]]] = {}
+        for layer, replacement in self._in_use():
+            by_name.setdefault(layer.name, []).append((layer, replacement))
+        found = []
+        for (layer, replacement), *others in by_name.values():
+            for count, (_, other) in enumerate(others, 2):
+                assert replacement.source and other.source
+                moments = blend(replacement.moments, other.moments, 1 / count)
+                replacement = Replacement(moments, blend(replacement.source, other.source, 1 / count))
+            found.append((replace(layer, call=0, calls=1) if layer.calls > 1 else layer, replacement))
+        return found
+
     def _sources(self) -> dict[str, tuple[NormLayer, Moments]]:
-        known = {name: (NormLayer(name, module), source_moments(module)) for name, module in self.layers.items()}
+        known = {layer.name: (layer, source_moments(layer.module)) for layer in self._targets}
         tracked = zip(self.tracker.layers, self.tracker.sources, strict=True) if self.tracker else ()
-        return known | {layer.name: (layer, source) for layer, source in tracked}
+        return known | {layer.key: (layer, source) for layer, source in tracked}
 
 
 @torch.no_grad()

@@ -1,8 +1,10 @@
 """Means and variances by channel: measuring and mixing them."""
 
+from contextlib import suppress
+from typing import Any
+
 import torch
 from torch import Tensor
-from torch.nn.modules.batchnorm import _BatchNorm
 
 from gold_seg.core.classifier import as_samples
 
@@ -15,12 +17,21 @@ FEWEST_VALUES = 32
 
 def moments(maps: Tensor) -> Moments:
     """Of (N, L, ...)."""
-    # BatchNorm's own kernel is several times as fast as torch.var_mean.
-    return torch.batch_norm_update_stats(as_samples(maps.detach()).float().contiguous(), None, None, 0.0)
+    return channel_moments(as_samples(maps.detach()).float().contiguous())
 
 
-def source_moments(layer: _BatchNorm) -> Moments:
-    assert layer.running_mean is not None and layer.running_var is not None
+def channel_moments(maps: Tensor) -> Moments:
+    """Of float32 (N, L, ...), in the memory layout that it has."""
+    if not torch.compiler.is_compiling():
+        # BatchNorm's own kernel is several times as fast as torch.var_mean, but Apple's GPUs lack it.
+        with suppress(NotImplementedError):
+            return torch.batch_norm_update_stats(maps, None, None, 0.0)
+    axes = [0, *range(2, maps.dim())]
+    mean = maps.mean(axes, keepdim=True)
+    return mean.flatten(), (maps - mean).square().mean(axes)
+
+
+def source_moments(layer: Any) -> Moments:
     return layer.running_mean, layer.running_var
 
 

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from gold_seg.core.normalization import Statistics
+from gold_seg.core.statistics.layers import eps_of
 from gold_seg.core.statistics.moments import FEWEST_VALUES, Moments, blend, moments, pooled, source_moments, subsampled
 from gold_seg.core.statistics.settings import StreamSettings
 from gold_seg.core.statistics.shift import ACTIVE
@@ -59,7 +60,7 @@ class StreamStatistics(Statistics):
             latest = pooled(self.running[name], latest, max(momentum, batch / images))
         if name in self.pending:
             self.running[name], self.images = latest, images
-        return _between(source, latest, weight * images / (images + settings.prior_images), layer.eps)
+        return _between(source, latest, weight * images / (images + settings.prior_images), eps_of(layer))
 
     def _jumped(self, name: str, latest: Moments, layer: _BatchNorm) -> bool:
         limit = self.settings.restart_shift
@@ -76,9 +77,10 @@ def shift_between(before: Moments, after: Moments, layer: _BatchNorm) -> float:
 
     Channels that training has switched off never move, and some models have more of those than of others.
     """
-    variance = before[1].float() + layer.eps
-    moved = (after[0] - before[0]).abs() / variance.sqrt() + torch.log((after[1] + layer.eps) / variance).abs() / 2
-    spread = (1 - layer.eps / variance).clamp_min(0).sqrt() * (1 if layer.weight is None else layer.weight.abs())
+    eps = eps_of(layer)
+    variance = before[1].float() + eps
+    moved = (after[0] - before[0]).abs() / variance.sqrt() + torch.log((after[1] + eps) / variance).abs() / 2
+    spread = (1 - eps / variance).clamp_min(0).sqrt() * (1 if layer.weight is None else layer.weight.abs())
     return moved[spread >= ACTIVE * spread.max()].median().item()
 
 

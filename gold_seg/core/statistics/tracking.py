@@ -29,6 +29,8 @@ Each layer then normalises with
 
 Both are linear in x. So the first layer's call works out a `Plan` for all layers at once, and any other layer only
 measures x and takes base + slope · x.
+
+With N cameras, a state and all that follows from it have a leading axis N, which the shapes below leave out.
 """
 
 from collections.abc import Sequence
@@ -43,6 +45,7 @@ from gold_seg.core.statistics.moments import Moments, pooled
 from gold_seg.core.statistics.replacement import Replacement
 from gold_seg.core.statistics.settings import TrackerSettings
 from gold_seg.core.statistics.shift import active_channels, coordinates
+from gold_seg.errors import UserError
 
 #: A blend weight of 1 would let a flat frame's noise be scaled up without bound.
 LARGEST_VARIANCE_WEIGHT = 0.97
@@ -72,15 +75,15 @@ class TrackerState(NamedTuple):
     scalars: Scalars
 
     def flat(self) -> Tensor:
-        return torch.cat([self.running.view(-1), torch.stack(tuple(self.scalars))])
+        return torch.cat([self.running.flatten(-2), torch.stack(tuple(self.scalars), -1)], -1)
 
 
 SCALARS = len(Scalars._fields)
 
 
 def unflattened(state: Tensor) -> TrackerState:
-    running, scalars = state.split([len(state) - SCALARS, SCALARS])
-    return TrackerState(running.view(2, -1), Scalars(*scalars.unbind()))
+    running, scalars = state.split([state.shape[-1] - SCALARS, SCALARS], -1)
+    return TrackerState(running.unflatten(-1, (2, -1)), Scalars(*scalars.unbind(-1)))
 
 
 class Plan(NamedTuple):
@@ -107,18 +110,19 @@ class Tracker:
         self.source_mean, self.source_variance = correction.source
         self.padded_variance = self.source_variance + correction.eps
         floor = 0.0 if correction.taught else settings.steady_floor * settings.stream_share
-        floors = correction.by_channel([floor * layer.is_batch_norm for layer in self.layers])
+        floors = correction.by_channel([floor * (layer.is_batch_norm or layer.is_convolution) for layer in self.layers])
         self.blend = self._per_unit(correction.share)
         self.steady_blend = self._per_unit(correction.share.maximum(floors))
 
-    def initial_state(self) -> Tensor:
-        return self.momentum.new_zeros(2 * len(self.momentum) + SCALARS)
+    def initial_state(self, cameras: int | None = None) -> Tensor:
+        size = 2 * len(self.momentum) + SCALARS
+        return self.momentum.new_zeros((size,) if cameras is None else (cameras, size))
 
     def plan(self, state: TrackerState, first: Moments, usable: Tensor, count: int) -> Plan:
         """`first` is x₁ and `count` is n. A frame that is not `usable` has no weight, and leaves the gate as it is."""
-        settings, before, running = self.settings, state.scalars, state.running[:, : self.first_width]
-        old, new = coordinates(torch.stack([running, torch.stack(first)]), self.first_unit)
-        latest_jump = ((new - old).abs() * self.jump_weights).sum()
+        settings, before, running = self.settings, state.scalars, state.running[..., : self.first_width]
+        old, new = coordinates(torch.stack([running, torch.stack(first, -2)]), self.first_unit)
+        latest_jump = ((new - old).abs() * self.jump_weights).sum((-2, -1))
         # The first frame jumps from nothing, so it is never steady. The second frame's jump replaces it.
         jump = before.jump.lerp(latest_jump, count / before.images.clamp(count, JUMPS_REMEMBERED * count))
         jump = torch.where(usable, jump, before.jump)
@@ -132,10 +136,10 @@ class Tracker:
         images = (images + count).clamp_max(MOST_IMAGES)
         momentum = self.momentum if count == 1 else 1 - (1 - self.momentum) ** count
         # Until the memory has filled, the statistics are a plain mean.
-        weight = torch.maximum(momentum, count / images) * usable
+        weight = torch.maximum(momentum, _widened(count / images)) * _widened(usable)
 
-        change = coordinates(_pooled(running, first, weight[0]), self.first_unit) - self.correction.centre
-        shift = (change.abs() * self.correction.weights).sum()
+        change = coordinates(_pooled(running, first, weight[..., :1]), self.first_unit) - self.correction.centre
+        shift = (change.abs() * self.correction.weights).sum((-2, -1))
         if settings.gate_full > settings.gate_start:
             gate = ((shift - settings.gate_start) / (settings.gate_full - settings.gate_start)).clamp(0, 1)
         else:
@@ -151,23 +155,25 @@ class Tracker:
             gate = gate * scalars.images / (scalars.images + self.settings.prior_images)
         offset = correction.offset
         if correction.basis is not None and correction.response is not None:
-            directions = change.clamp(-LARGEST_CHANGE, LARGEST_CHANGE).view(1, -1) @ correction.basis
-            offset = offset + (directions @ correction.response).view(2, -1)
+            directions = change.clamp(-LARGEST_CHANGE, LARGEST_CHANGE).view(-1, 2 * self.first_width) @ correction.basis
+            offset = offset + (directions @ correction.response).view(running.shape)
         floored = scalars.steadiness
         if self.settings.steady_shift:
             floored = floored * (scalars.shift / self.settings.steady_shift).clamp_max(1).square()
+        gate, floored = _widened(gate, 2), _widened(floored, 2)
+        weights = weight[:, None] if weight.dim() == 2 else weight
         blend = gate * self.blend.lerp(self.steady_blend, floored)
-        mean_offset, log_scale = gate * offset
+        mean_offset, log_scale = (gate * offset).unbind(-2)
         # The bases are the statistics for x = 0.
-        mean_change, variance_change = blend * (torch.addcmul(running, running, weight, value=-1) - correction.source)
-        mean_slope, variance_slope = blend * weight
+        changes = blend * (torch.addcmul(running, running, weights, value=-1) - correction.source)
+        (mean_change, variance_change), (mean_slope, variance_slope) = changes.unbind(-2), (blend * weights).unbind(-2)
         scaled = self.padded_variance * (log_scale + log_scale).exp()
         mean = torch.addcmul(self.source_mean + mean_change, mean_offset, correction.unit[0])
         # In this order, a shut gate gives the source's variance to the bit.
         variance = torch.addcmul(self.source_variance + (scaled - self.padded_variance), scaled, variance_change)
         widths = correction.widths
-        slopes = mean_slope.split(widths), (scaled * variance_slope).split(widths)
-        return Plan(scalars, weight, (mean.split(widths), variance.split(widths)), slopes)
+        slopes = mean_slope.split(widths, -1), (scaled * variance_slope).split(widths, -1)
+        return Plan(scalars, weight, (mean.split(widths, -1), variance.split(widths, -1)), slopes)
 
     def _per_unit(self, blend: Tensor) -> Tensor:
         """(a, b / v₀) from (a, b)."""
@@ -180,13 +186,23 @@ class TrackedPass:
 
     `usable` is a boolean scalar, and `count` how many images the pass counts for. `whole` holds the first layer's
     moments where the pass is on one window of a larger frame.
+
+    With a `state` (N, S) and `usable` (N,), row i of the batch is camera i, and `count` is a camera's. The batch may
+    hold those N rows several times over, once for each of `windows`.
     """
 
     def __init__(
-        self, tracker: Tracker, state: Tensor, usable: Tensor, count: int = 1, whole: Moments | None = None
+        self,
+        tracker: Tracker,
+        state: Tensor,
+        usable: Tensor,
+        count: int = 1,
+        whole: Moments | None = None,
+        windows: int = 1,
     ) -> None:
         self.tracker, self.state, self.usable, self.count, self.whole = tracker, state, usable, count, whole
         self.before = unflattened(state)
+        self.cameras, self.windows = len(state) if state.dim() == 2 else None, windows
         self.plan: Plan | None = None
         #: By layer index: the frame's own moments, and those that the layer normalised with.
         self.measured: dict[int, Moments] = {}
@@ -194,7 +210,12 @@ class TrackedPass:
 
     def choose(self, index: int, values: Tensor) -> Replacement | None:
         layer = self.tracker.layers[index]
-        measured = self.whole if self.whole and not index else layer.moments(values)
+        if self.cameras and len(values) != self.cameras * self.windows:
+            raise UserError(
+                f"The layer {layer.name} doesn't keep the images of a batch in rows of their own, so several cameras "
+                "can't share a pass of this model. Let them take turns."
+            )
+        measured = self.whole if self.whole and not index else layer.moments(values, self.cameras)
         if not index:
             self.plan = self.tracker.plan(self.before, measured, self.usable, self.count)
         if self.plan is None:  # the model has taken another path
@@ -212,12 +233,18 @@ class TrackedPass:
         layers = range(len(self.tracker.layers))
         if self.plan is None or len(self.measured) < len(layers):
             return self.state
-        means, variances = (torch.cat([self.measured[index][k] for index in layers]) for k in (0, 1))
+        means, variances = (torch.cat([self.measured[index][k] for index in layers], -1) for k in (0, 1))
         running = _pooled(self.before.running, (means, variances), self.plan.weight)
         state = TrackerState(running, self.plan.scalars).flat()
-        return torch.where(self.usable & is_finite(state), state, self.state)
+        finite = torch.stack([is_finite(row) for row in state]) if self.cameras else is_finite(state)
+        return torch.where(_widened(self.usable & finite), state, self.state)
+
+
+def _widened(scalar: Tensor, axes: int = 1) -> Tensor:
+    """One value for each camera, so that it broadcasts over this many more axes."""
+    return scalar.reshape(-1, *[1] * axes) if scalar.dim() else scalar
 
 
 def _pooled(running: Tensor, latest: Moments, weight: Tensor) -> Tensor:
-    mean, variance = running
-    return torch.stack(pooled((mean, variance), latest, weight))
+    mean, variance = running.unbind(-2)
+    return torch.stack(pooled((mean, variance), latest, weight), -2)

@@ -251,7 +251,7 @@ class ConfidenceLearner(Stateful):
     def _stepping(self) -> list[Tensor]:
         """Deep layers would drift toward the commonest classes, unless they are BatchNorms that follow the stream."""
         layers = [layer for layer in self.statistics.surveyed or () if layer.depth >= self.settings.depth]
-        deep = {layer.module for layer in layers if not (layer.is_batch_norm and layer.name in self.statistics.current)}
+        deep = {layer.module for layer in layers if not (layer.is_batch_norm and layer.key in self.statistics.current)}
         return [each for module, own in self.layers if module not in deep for each in own]
 
     def _step_subspace(self, features: Tensor, frequencies: Tensor) -> None:

@@ -11,8 +11,6 @@ from gold_seg.models.segmentation.module_segmentor import Call, ModuleSegmentor
 from gold_seg.models.segmentation.takeover import require_detached
 from gold_seg.models.wrappers import replace_inference_tensors, unwrapped
 
-__all__ = ["as_network", "unwrapped"]
-
 
 def as_network(
     model: nn.Module,

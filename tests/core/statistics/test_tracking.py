@@ -197,7 +197,8 @@ def test_the_survey_goes_by_the_calls_and_leaves_out_what_has_no_statistics():
     def run():
         model.pooled(model.late(model.twice(model.twice(model.early(noise(0))))).mean((2, 3), keepdim=True))
 
-    assert [(layer.name, layer.depth) for layer in survey(model, run)] == [("early", 0), ("late", 0.75)]
+    found = [(layer.key, layer.depth) for layer in survey(model, run)]
+    assert found == [("early", 0), ("twice", 0.25), ("twice#1", 0.5), ("late", 0.75)]
 
 
 @pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
@@ -212,3 +213,45 @@ def test_sampling_sees_every_tap_of_a_transposed_convolution():
     maps = nn.ConvTranspose2d(1, 4, 2, 2)(torch.ones(1, 1, 64, 64)).detach()
     wanted = torch.var_mean(maps, (0, 2, 3), correction=0)[::-1]
     assert_close(NormLayer("", nn.BatchNorm2d(4)).moments(maps), wanted, atol=1e-2, rtol=1e-2)
+
+
+@pytest.mark.parametrize("windows", [1, 2])
+@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
+def test_each_row_of_a_state_is_a_stream_of_its_own(layout, windows):
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.BatchNorm2d(4), BatchNormAct2d(4), nn.GroupNorm(2, 4), nn.LayerNorm(70)).eval()
+    layers = survey(model, lambda: model(torch.rand(1, 4, 100, 70)))
+    learnt = 0.9 * torch.rand(2, 82), torch.randn(2, 82) / 5, torch.zeros(2, 4), torch.rand(2, 4) / 3
+    correction = Correction(layers, torch.rand(2, 82) + 0.5, *learnt, torch.randn(8, 2) / 5, torch.randn(2, 164) / 5)
+    tracker = Tracker(correction, TrackerSettings(gate_start=0.3, gate_full=3))
+
+    @torch.no_grad()
+    def play(images, state, usable):
+        frame = TrackedPass(tracker, state, usable, windows=windows)
+        with replaced_statistics(layers, frame.choose):
+            return model(images), frame.next_state()
+
+    states = tracker.initial_state(3)
+    for step in range(4):
+        offsets = torch.tensor([0, 1 + step, 3 if step < 3 else torch.nan]).repeat(windows).view(-1, 1, 1, 1)
+        images = (torch.randn(3 * windows, 4, 100, 70) + offsets).contiguous(memory_format=layout)
+        usable = torch.tensor([True, step != 1, True])
+        alone = [play(images[row::3], states[row], usable[row]) for row in range(3)]
+        outputs, states = play(images, states, usable)
+        for row, own in enumerate(alone):
+            assert_close((outputs[row::3], states[row]), own, atol=1e-4, rtol=1e-4, equal_nan=True)
+    assert states.isfinite().all() and len(set(states[:, -1].tolist())) > 1
+
+
+@pytest.mark.parametrize("width", [8, 12])
+@pytest.mark.parametrize("says", [True, False])
+@pytest.mark.parametrize(("data_format", "axis"), [("channels_last", -1), ("channels_first", 1)])
+def test_a_layer_norms_channels_are_found_where_a_side_is_as_long(data_format, axis, says, width):
+    class Either(nn.LayerNorm):
+        def forward(self, maps):
+            return super().forward(maps.movedim(axis, -1)).movedim(-1, axis)
+
+    layer = Either(8)
+    if says:
+        layer.data_format = data_format
+    assert survey(layer, lambda: layer(torch.randn(1, 8, width, 8).movedim(-1, axis)))[0].axis == axis

@@ -241,3 +241,14 @@ def test_an_mmseg_model_adapts_alike_however_it_was_prepared():
     assert torch.equal(run(torch.inference_mode()(street_model)()), expected)
     with gold_seg.adapt(model := street_model().double(), "bn"):
         assert logits_of(model, images[0][:64, :64]).dtype == torch.float64
+
+
+class Fixed(Plain):
+    def forward(self, images):
+        return super().forward(images + torch.zeros(32, 48))
+
+
+def test_a_module_of_one_size_is_held_while_it_waits_for_its_first_call():
+    assert torch.equal(adapted(compiled(Fixed()), "gold"), adapted(Fixed(), "gold"))
+    with gold_seg.adapt(model := Fixed()), pytest.raises(gold_seg.UserError, match="copied"):
+        copy.deepcopy(model)

@@ -82,6 +82,7 @@ def teach(settings: RunSettings, inputs: Sequence[str], options: LessonSettings,
         new, earlier = ([[Example(*each) for each in drive] for drive in saved[key]] for key in ("new", "earlier"))
         student = Student(network, correction, new + earlier, clean, options.seed)
         _train(student, options.steps, saved, progress)
+        student.finish()
         after = agreement_on(network, correction, saved["aside"], mentor.head.known)
 
     if not after >= saved["before"]:

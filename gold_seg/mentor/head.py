@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -48,6 +49,11 @@ class Mentor:
     def classes(self, logits: Tensor) -> Tensor:
         """The class ids (N, h, w) that its own logits stand for."""
         return logits.masked_fill(~self.head.known[:, None, None], -torch.inf).max(1).indices
+
+    def map_of(self, frame: np.ndarray) -> np.ndarray:
+        """Its own class ids (H, W) for uint8 RGB (H, W, 3)."""
+        pixels = torch.tensor(frame, device=self.head.weight.device).permute(2, 0, 1)[None] / 255
+        return self.classes(self(pixels, frame.shape[:2]))[0].cpu().numpy()
 
     def joint(self, own: Tensor, model: Tensor, weight: float = MENTOR_WEIGHT) -> Tensor:
         """Log-probabilities from its own logits and the model's.

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from gold_seg.calibration.distortions import distort
 from gold_seg.calibration.fitting import corrected, distorted, narrowest_crop
 from gold_seg.core.learning.crops import crop_width
+from gold_seg.core.learning.teacher import pull
 from gold_seg.core.random_state import RandomState
 from gold_seg.core.state import Stateful
 from gold_seg.core.statistics.correction import Correction
@@ -33,6 +34,8 @@ REHEARSED = 0.25
 TEMPERATURE = 0.5
 #: A class weighs its frequency to the power −BALANCE.
 BALANCE = 0.3
+#: The weights end this far from where they started, which keeps more of what they knew (Wortsman et al., CVPR 2022).
+KEPT = 0.75
 
 
 @dataclass
@@ -75,6 +78,7 @@ class Student(Stateful):
             rate * max(each.detach().square().mean().sqrt().item(), LEAST_SCALE) for each in self.weights.values()
         ]
         self.optimizer = torch.optim.Adam([{"params": [each]} for each in self.weights.values()], betas=(0.9, 0.99))
+        self.start = [each.detach().clone() for each in self.weights.values()]
         self.random_state, self.steps = RandomState(seed), 0
 
     def step(self, done: float) -> float:
@@ -92,6 +96,9 @@ class Student(Stateful):
             self.optimizer.step()
         self.optimizer.zero_grad()
         return loss.item()
+
+    def finish(self) -> None:
+        pull(self.weights.values(), self.start, 1 - KEPT)
 
     def _batch(self) -> tuple[Tensor, Tensor]:
         """Crops and their probabilities, from one drive or from the clean frames."""

@@ -35,9 +35,7 @@ class Audit(Stateful):
 
     def add(self, shot: Shot, palette: Sequence[Sequence[int]], folder: Path) -> None:
         assert shot.source is not None
-        known = self.mentor.head.known
-        pixels = torch.tensor(shot.image, device=known.device).permute(2, 0, 1)[None] / 255
-        wanted = self.mentor.classes(self.mentor(pixels, shot.prediction.shape))[0].cpu().numpy()
+        known, wanted = self.mentor.head.known, self.mentor.map_of(shot.image)
         counts = np.stack([overlaps(wanted, ids, len(known)) for ids in (shot.source, shot.prediction)])
         self.frames.append({"index": shot.index, "name": shot.name, "counts": torch.from_numpy(counts) * known.cpu()})
         save_audited(shot, wanted, palette, folder)

@@ -43,7 +43,7 @@ def test_every_example_runs(monkeypatch):
     signs, dusk = results("out/signs"), results("out/dusk")
     assert (signs["method"], signs["settings"]["method"]["threshold"]) == ("pseudo-label", 0.8)
     assert signs["error"] < signs["source"]["error"]
-    assert "confident_share" in Path("out/street/frames.jsonl").read_text()
+    assert "confident_fraction" in Path("out/street/frames.jsonl").read_text()
     assert results("out/classifier")["settings"]["model"] == "my_classifier.py:build"
     assert results("out/segmentor")["settings"]["checkpoint"] == "my_weights.pth"
     assert (dusk["data"]["kind"], dusk["frames"], list(dusk["errors"])) == ("dimmed signs", 128, ["day", "dusk"])

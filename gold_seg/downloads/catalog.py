@@ -1,4 +1,4 @@
-"""What can be downloaded, from where, and how to know that it is whole. docs/download.md has the sources."""
+"""What can be downloaded, from where, and how to know that it is whole. docs/benchmarks.md has the sources."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping

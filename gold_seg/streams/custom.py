@@ -23,7 +23,7 @@ def is_custom(data: Any) -> bool:
 
 
 class CustomStream(Stream):
-    """What FUNCTION() returns, held to the contract of `Stream`, so that a slip is named where it was made."""
+    """What FUNCTION() returns, checked against the contract of `Stream`, so that a slip is named where it was made."""
 
     def __init__(self, data: Any, segmentation: bool) -> None:
         self._spec, self._segmentation = str(data.input), segmentation

@@ -19,7 +19,7 @@ from gold_seg.runs.loop import Run
 from gold_seg.streams.base import IGNORE, Sample
 from gold_seg.streams.batches import Batch
 
-#: Singular values below this share of the largest are the rounding noise of float32 weights.
+#: Singular values below this fraction of the largest are the rounding noise of float32 weights.
 NOISE = 1e-5
 MOST_POINTS = 50
 

@@ -1,4 +1,4 @@
-"""What a method costs, measured from outside it: its trainable share, FLOPs, memory, and where its time goes."""
+"""What a method costs, measured from outside it: its trainable fraction, FLOPs, memory, and where its time goes."""
 
 import time
 from collections.abc import Callable, Sequence

@@ -18,7 +18,7 @@ def sorted_by_class(images: ImageSet) -> ImageSet:
 
 
 def dirichlet_runs(images: ImageSet, concentration: float, seed: int) -> ImageSet:
-    """Each class is dealt over time slots in Dirichlet shares, and is one run in a slot (Gong et al., NeurIPS 2022)."""
+    """Each class is dealt over time slots in Dirichlet proportions, and is one run in a slot (Gong et al., 2022)."""
     random = np.random.RandomState(seed % 2**32)
 
     def order(labels: np.ndarray) -> np.ndarray:
@@ -27,8 +27,8 @@ def dirichlet_runs(images: ImageSet, concentration: float, seed: int) -> ImageSe
         slots, filled = np.empty(len(labels), int), np.zeros(count, int)
         for number in range(len(names)):
             members, free = np.flatnonzero(classes == number), np.flatnonzero(filled < len(labels) / count)
-            shares = random.dirichlet(np.full(len(free), concentration))
-            slots[members] = random.choice(free, len(members), p=shares if np.isfinite(shares).all() else None)
+            parts = random.dirichlet(np.full(len(free), concentration))
+            slots[members] = random.choice(free, len(members), p=parts if np.isfinite(parts).all() else None)
             filled += np.bincount(slots[members], minlength=count)
         turns = random.rand(count, len(names))
         return np.lexsort((turns[slots, classes], slots))

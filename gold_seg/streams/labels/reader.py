@@ -1,4 +1,4 @@
-"""Label files to class ids. How a drive's labels are written is settled once, from a sample of them."""
+"""Label files to class ids. How a drive's labels are written is decided once, from a sample of them."""
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
@@ -275,12 +275,12 @@ def _narrow(pixels: np.ndarray) -> np.ndarray:
 def _numbering_by_road(tags: list[np.ndarray]) -> Numbering | None:
     """The road is 7 in the old numbering and 1 in the new, where 7 is a traffic light. It lies low in a frame."""
 
-    def share(tag: int, third: int) -> float:
+    def fraction(tag: int, third: int) -> float:
         return float(np.mean([(np.array_split(one, 3)[third] == tag).mean() for one in tags if len(one) >= 3] or [0]))
 
     roads: tuple[tuple[Numbering, int, int], ...] = (("old", 7, 1), ("new", 1, 7))
     for numbering, road, rival in roads:
-        if share(road, 2) > max(0.2, 4 * share(rival, 2), 4 * share(road, 0)):
+        if fraction(road, 2) > max(0.2, 4 * fraction(rival, 2), 4 * fraction(road, 0)):
             return numbering
     return None
 

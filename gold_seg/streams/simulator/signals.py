@@ -22,12 +22,12 @@ def exit_on_termination() -> Iterator[None]:
 @contextmanager
 def uninterrupted() -> Iterator[None]:
     """Hold Ctrl-C and termination back until the block ends."""
-    held: list[int] = []
+    deferred: list[int] = []
     try:
-        with _handling([signal.SIGINT, *_TERMINATING], held.append):
+        with _handling([signal.SIGINT, *_TERMINATING], deferred.append):
             yield
     finally:
-        for number in dict.fromkeys(held):
+        for number in dict.fromkeys(deferred):
             signal.raise_signal(number)
 
 

@@ -119,7 +119,7 @@ class BorrowedWorld:
 
 @contextmanager
 def borrow(server: Server) -> Iterator[BorrowedWorld]:
-    """Lend the world, and restore it however the block ends."""
+    """Give access to the world, and restore it however the block ends."""
     try:
         server.client.set_timeout(TIMEOUT)
         borrowed = BorrowedWorld(server.client)

@@ -1,9 +1,10 @@
 """Adaptation from Python: `adapt` for a model, and `GOLDHook` for mmengine's Runner."""
 
 import os
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import partial
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +18,10 @@ from gold_seg.core.network import overridden
 from gold_seg.core.pixels import Pixels
 from gold_seg.core.source import Source
 from gold_seg.errors import UserError
-from gold_seg.methods.base import Method
+from gold_seg.methods.cameras import Cameras, Name
+from gold_seg.methods.gold.cameras import cameras_of
 from gold_seg.methods.registry import build_method, find_method, method_settings
-from gold_seg.models.files.checkpoints import weights_digest
+from gold_seg.models.files.checkpoints import saved_from_wrapper, weights_digest, without_wrapper
 from gold_seg.models.segmentation.module_segmentor import Call, NeedsExampleError
 from gold_seg.models.segmentation.networks import as_network
 from gold_seg.models.segmentation.takeover import Takeover
@@ -28,6 +30,8 @@ from gold_seg.storage import FORMAT
 
 File = str | os.PathLike[str]
 Prototypes = File | Tensor | None
+#: A release that knows no cameras refuses their states.
+FORMAT_WITH_CAMERAS = 2
 
 
 class Adaptation:
@@ -44,10 +48,15 @@ class Adaptation:
         calibration: File | None = None,
         defer: bool = False,
         compile: bool = False,
+        cameras: int | None = None,
     ) -> None:
+        if cameras is not None and (isinstance(cameras, bool) or not isinstance(cameras, Integral) or cameras < 1):
+            raise UserError(f"cameras is the number of cameras in a batch, 1 or more, and not {cameras!r}.")
+        self._count = cameras and int(cameras)
+        self._chosen: Name = None
         self._calibration, self._defer, self._compile = calibration, defer, compile
         self._model = unwrapped(model)
-        self._started: Method | None = None
+        self._started: Cameras | None = None
         self._removed = False
         #: Undoes the wait for a first call, and what was asked for during that wait.
         self._waiting = ExitStack()
@@ -71,7 +80,7 @@ class Adaptation:
         self._network = as_network(self._model, pixels=pixels, example=example)
         self._weights = weights_digest(self._model)
         if isinstance(prototypes, str | os.PathLike):
-            prototypes = load_prototypes(Path(prototypes), self._weights)
+            prototypes = load_prototypes(Path(prototypes), self._weights, self._model)
         shape = self._network.classifier.classes, self._network.classifier.width
         if prototypes is not None and tuple(prototypes.shape) != shape:
             raise UserError(f"The prototypes have shape {tuple(prototypes.shape)}, and this model needs {shape}.")
@@ -86,8 +95,9 @@ class Adaptation:
         except UserError:
             started.remove()
             raise
-        self._started = started
-        self._network.attach(started)
+        self._started = cameras_of(started, self._count)
+        self._started.chosen = self._chosen
+        self._network.attach(started, self._started.turns)
 
     def _first_call(self, start: Callable[[Call], None], /, *arguments: Any, **keywords: Any) -> Any:
         """A module that takes only certain sizes, or needs more arguments, is traced when they are known."""
@@ -102,44 +112,72 @@ class Adaptation:
         return self._model.forward(*arguments, **keywords)
 
     @property
-    def _method(self) -> Method:
+    def _cameras(self) -> Cameras:
         if self._started is None:
             raise UserError("This module takes none of the usual image sizes, so adaptation starts at its first call.")
         return self._started
 
     @property
     def signals(self) -> dict[str, Any]:
-        """The method's figures about the last frame, such as the measured `shift`."""
-        return self._method.signals()
+        """The method's figures about the last frame, such as `shift`. With `cameras`, a list for each figure."""
+        return self._cameras.signals()
 
     @property
     def events(self) -> list[str]:
         """What the guard did about the last frame."""
-        return list(self._method.events)
+        return self._cameras.events()
+
+    @contextmanager
+    def camera(self, name: str | int) -> Iterator[None]:
+        """Meanwhile frames are this camera's, and so are `signals`, `events`, `reset` and `frozen_weights`."""
+        self._require_attached()
+        if not isinstance(name, str | Integral):
+            raise UserError(f"A camera's name is a string or a whole number, and not {name!r}.")
+        before = self._chosen
+        self._choose(str(name) if isinstance(name, str) else int(name))
+        try:
+            yield
+        finally:
+            self._choose(before)
+
+    def _choose(self, name: Name) -> None:
+        self._chosen = name
+        if self._started:
+            self._started.chosen = name
 
     def update(self) -> None:
-        """With `defer`, learn from the last frame now. A frame for which this is not called in time teaches nothing."""
+        """With `defer`, learn from the last frame now. If this is left out, it runs before the next frame."""
         self._require_attached()
         if self._started:
             self._started.update()
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of all that has been learnt, in tensors and plain values: `torch.load` needs no pickle for it."""
-        return self._header() | {"state": self._method.state_dict()}
+        states = self._cameras.states()
+        state = self._header() | {"state": states.pop(None)}
+        if not states and not self._count:
+            return state
+        return state | {"format": FORMAT_WITH_CAMERAS, "cameras": self._count, "camera_states": states}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._require_attached()
         if self._started is None:
             self._postponed.append(partial(self.load_state_dict, state))
             return
-        for key, own in self._header().items():
+        cameras = self._cameras
+        if state.get("weights") != self._weights:
+            with cameras.method.source_weights():
+                if saved_from_wrapper(state.get("weights"), self._model):
+                    state = without_wrapper(state) | {"weights": self._weights}
+        version = FORMAT_WITH_CAMERAS if "camera_states" in state else FORMAT
+        for key, own in (self._header() | {"format": version, "cameras": self._count}).items():
             if state.get(key) != own:
                 raise UserError(f"This state doesn't fit: its {key} entry is {state.get(key)!r}, and ours is {own!r}.")
-        before = self._method.state_dict()
+        before = cameras.states()
         try:
-            self._method.load_state_dict(state["state"])
+            cameras.load_states({None: state["state"]} | state.get("camera_states", {}))
         except (KeyError, RuntimeError, ValueError) as error:
-            self._method.load_state_dict(before)
+            cameras.load_states(before)
             raise UserError(f"This state is incomplete, or was saved with other settings: {error}") from error
 
     def reset(self) -> None:
@@ -152,21 +190,21 @@ class Adaptation:
     def freeze(self, frozen: bool = True) -> None:
         """Keep what has been learnt and stop adapting, or with False go on."""
         if self._started:
-            self._started.freeze(frozen)
+            self._started.method.freeze(frozen)
         else:
             self._postponed.append(partial(self.freeze, frozen))
 
     def frozen_weights(self) -> dict[str, Tensor]:
         """A state dict with which the plain model predicts as this one does when frozen."""
         self._require_attached()
-        return self._method.frozen_weights()
+        return self._cameras.only().frozen_weights()
 
     def remove(self) -> None:
         """Give back the original model, bit for bit."""
         self._waiting.close()
         if self._started and not self._removed:
             self._network.detach()
-            self._started.remove()
+            self._started.method.remove()
         self._removed = True
 
     def __enter__(self) -> "Adaptation":
@@ -176,7 +214,7 @@ class Adaptation:
         self.remove()
 
     def _header(self) -> dict[str, Any]:
-        return {"format": FORMAT, "method": self._method.name, "weights": self._weights}
+        return {"format": FORMAT, "method": self._cameras.method.name, "weights": self._weights}
 
     def _require_attached(self) -> None:
         if self._removed:
@@ -191,6 +229,7 @@ def adapt(
     prototypes: Prototypes = None,
     defer: bool = False,
     compile: bool = False,
+    cameras: int | None = None,
     seed: int = 0,
     mean: Sequence[float] | None = None,
     std: Sequence[float] | None = None,
@@ -200,9 +239,11 @@ def adapt(
 
     For an mmseg model that happens in its own inference, and for any other module in its own call. `mean` and `std`
     say that the module's input is (RGB in [0, 1] − mean) / std. Without them, its range is guessed from each frame.
-    With `defer`, `gold` leaves its gradient steps to `update`. Move the model to its device first.
+    With `defer`, `gold` leaves its gradient steps to `update`. With `cameras`, row i of every batch is camera i, and
+    each adapts on its own. Move the model to its device first.
     """
-    return Adaptation(model, method, prototypes, seed, settings, Pixels.given(mean, std), calibration, defer, compile)
+    pixels = Pixels.given(mean, std)
+    return Adaptation(model, method, prototypes, seed, settings, pixels, calibration, defer, compile, cameras)
 
 
 class GOLDHook(Hook):

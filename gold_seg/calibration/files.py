@@ -12,6 +12,7 @@ from gold_seg.core.state import moved
 from gold_seg.core.statistics.correction import Correction
 from gold_seg.core.statistics.layers import NORM_LAYERS, NormLayer
 from gold_seg.errors import UserError
+from gold_seg.models.files.checkpoints import saved_from_wrapper, without_wrapper
 from gold_seg.paths import ASSETS
 from gold_seg.storage import load_tree, save_tree, tensor_digest
 
@@ -43,7 +44,9 @@ def calibration_digest(calibration: Calibration) -> str:
 def load_calibration(path: Path, network: Network, weights: str) -> Calibration:
     """`weights` is the hash of the model that is to use it."""
     content = load_tree(BUILT_IN.get(path, path), "calibration")
-    if content["weights"] != weights:
+    if content["weights"] != weights and saved_from_wrapper(content["weights"], network.model):
+        content = without_wrapper(content)
+    elif content["weights"] != weights:
         raise UserError(
             f"The calibration {path} comes from another model or checkpoint. "
             "Make one for this model with `gold-seg calibrate`."

@@ -7,7 +7,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     frames = "a folder of frames, a video, a ROS bag or MCAP file, a camera index, or carla://HOST:PORT"
     add_input_arguments(parser, model=SEGMENTOR, frames=frames)
     add = parser.add_argument
-    add("--topic", dest="data.topic", metavar="T", help="the image topic of a bag that has several")
+    add(
+        "--topic", dest="data.topic", action="append", metavar="T", help="an image topic of a bag; once for each camera"
+    )
     add(
         "--labels",
         dest="data.labels",

@@ -50,13 +50,16 @@ class Classifier:
         return next(self.module.parameters()).device
 
     def __call__(self, features: Tensor, adapter: Adapter | None = None) -> Tensor:
-        return self.two_sided(self.raw(features, adapter))
+        """On float32 features, as a `Network` gives them, whatever the type of the weights."""
+        weight = next(self.module.parameters(), features)
+        return self.two_sided(self.raw(features.to(weight.dtype), adapter)).float()
 
     def raw(self, features: Tensor, adapter: Adapter | None = None) -> Tensor:
         """The module's own output on adapted features."""
         if adapter is None or not self.linear:
             # By class, because a network overrides the instance's forward while it runs.
-            return type(self.module).forward(self.module, features if adapter is None else adapter(features))
+            adapted = features if adapter is None else adapter(features.float()).to(features.dtype)
+            return type(self.module).forward(self.module, adapted)
         first, *others = (_apply(layer, features, folded(layer, layer.weight, adapter)) for layer in self.layers)
         return sum(others, first)
 

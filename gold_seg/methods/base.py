@@ -55,6 +55,8 @@ class Method(Stateful, ReleasedNames, ABC):
     episodic: ClassVar[bool] = False
     takes_calibration: ClassVar[bool] = False
     stateful: ClassVar[tuple[str, ...]] = ("trained", "optimizer", "statistics", "random_state", "steps")
+    #: What a step leaves beside the state, and each camera has its own of.
+    of_last_step: ClassVar[tuple[str, ...]] = ("events", "_pending", "_late_events")
 
     def __init_subclass__(cls) -> None:
         # A file is run by its path, so that a copy of a shipped method never takes that one's place.
@@ -86,6 +88,7 @@ class Method(Stateful, ReleasedNames, ABC):
         #: Whether what `adapt` leaves to `after_prediction` waits for `update`.
         self.deferring = False
         self._pending: Callable[[], None] | None = None
+        self._late_events: list[str] = []
         self.random_state = RandomState(seed)
         self._start: dict[str, Any] = {}
         self._borrowed = BorrowedModel(network.model)
@@ -177,14 +180,17 @@ class Method(Stateful, ReleasedNames, ABC):
 
     def step(self, images: Tensor) -> Tensor:
         """Predict a batch, then adapt to it. It works under the caller's `no_grad` or `inference_mode`."""
-        self.events, self._pending = [], None
+        self.catch_up()
+        self.events, self._late_events = self._late_events, []
         if self.frozen:
             return self.predict(images)
         with self._running():
             if self.statistics:
                 self.statistics.expect_batch()
             try:
-                logits = self.adapt(images.clone() if images.is_inference() else images.detach())
+                # By the time of a deferred update, the caller may have put the next frame into its tensor.
+                copied = images.is_inference() or self.deferring
+                logits = self.adapt(images.detach().clone() if copied else images.detach())
             finally:
                 if self.statistics:
                     self.statistics.pending.clear()
@@ -197,6 +203,12 @@ class Method(Stateful, ReleasedNames, ABC):
         if pending and not self.frozen:
             with self._running():
                 pending()
+
+    def catch_up(self) -> None:
+        """Before a frame, do an update that the caller has left out. Its events are reported with that frame's."""
+        if self._pending:
+            self.events = self._late_events = []
+            self.update()
 
     def predict(self, images: Tensor) -> Tensor:
         """Predict a batch and change nothing."""

@@ -13,7 +13,7 @@ AS_BEFORE: dict[str, dict[str, Any]] = {"gold": {"depth": 1e6, "steady_jump": 1e
 NEWER_STATE = {
     "gold": (
         *("mentored", "statistics.jump", "statistics.settled", "learner.teacher_statistics.settled", "learner.scout"),
-        *("statistics.steadiness", "learner.precise", "checked"),
+        *("statistics.steadiness", "learner.precise", "learner.has_stepped", "checked"),
         *("learner.prior", "learner.concentration", "learner.centre", "learner.sureness", "learner.answers"),
     )
 }

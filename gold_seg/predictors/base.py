@@ -14,6 +14,7 @@ from gold_seg.config import RunSettings
 from gold_seg.core.network import Network
 from gold_seg.methods.base import Method
 from gold_seg.models.devices import mixed_precision, resolve_device
+from gold_seg.models.segmentation.base import Turns
 from gold_seg.streams.base import Sample
 
 #: uint8 RGB (H, W, 3), or what the first step of an mmseg pipeline has made of a file.
@@ -44,7 +45,8 @@ class Predictor(ABC):
     #: Whether the model reads image files itself, and so may take more than 8-bit colour.
     reads_files = False
 
-    def use(self, method: Method) -> None:
+    def use(self, method: Method, turns: Turns | None = None) -> None:
+        """`turns` are for a segmentor with several cameras."""
         self.method = method
 
     def frames_of(self, samples: Sequence[Sample]) -> list[Frame]:

@@ -21,7 +21,7 @@ from gold_seg.models.files.checkpoints import load_weights, read_checkpoint, wei
 from gold_seg.models.files.mmseg_configs import label_options, step_name
 from gold_seg.models.files.model_files import build_from_file
 from gold_seg.models.loading import load_model
-from gold_seg.models.segmentation.base import SegmentationNetwork, as_logits, probe_image, probing
+from gold_seg.models.segmentation.base import SegmentationNetwork, Turns, as_logits, probe_image, probing
 from gold_seg.models.segmentation.class_names import names_and_palette
 from gold_seg.models.segmentation.mmseg_pixels import reads_colour
 from gold_seg.models.segmentation.mmseg_segmentor import Segmentor
@@ -37,9 +37,9 @@ class SegmentationPredictor(Predictor):
     network: SegmentationNetwork
     model: Any
 
-    def use(self, method: Method) -> None:
+    def use(self, method: Method, turns: Turns | None = None) -> None:
         super().use(method)
-        self.network.attach(method)
+        self.network.attach(method, turns)
 
     def _narrow(self, ids: Tensor) -> Tensor:
         return ids.to(torch.uint8 if len(self.classes) <= 256 else torch.int32)

@@ -19,6 +19,7 @@ from gold_seg.config import RunSettings
 from gold_seg.core.source import Calibration, LabelledBatch, Source, SourceImages
 from gold_seg.errors import UserError
 from gold_seg.methods.base import Method
+from gold_seg.methods.gold.cameras import cameras_of
 from gold_seg.methods.registry import build_method, find_method, method_settings
 from gold_seg.predictors.base import Predictor
 from gold_seg.predictors.benchmark_model import with_benchmark_model
@@ -70,7 +71,7 @@ class Experiment:
         self.source = Source()
         if settings.prototypes:
             self.source.prototypes = load_prototypes(
-                Path(settings.prototypes), self.predictor.description["weights_sha256"]
+                Path(settings.prototypes), self.predictor.description["weights_sha256"], self.predictor.network.model
             )
         self.source.calibration = self._calibration(settings.calibration)
         #: The calibration whose mentor audits the run.
@@ -89,13 +90,14 @@ class Experiment:
         """Give the predictor its method. Returns that, and a plain copy of the predictor if one is wanted."""
         plain = copy.deepcopy(self.predictor) if beside_source else None
         method = self.method_kind(self.predictor.network, self.method_settings, self.source, self.settings.seed)
-        self.predictor.use(method)
         if self.settings.compile:
             method.compile()
-            if plain:
-                plain.use(build_method("source", plain.network))
-                assert plain.method is not None
-                plain.method.compile()
+        self.cameras = cameras_of(method)
+        self.predictor.use(method, self.cameras.turns)
+        if self.settings.compile and plain:
+            plain.use(build_method("source", plain.network))
+            assert plain.method is not None
+            plain.method.compile()
         return method, plain
 
     def open_input(self, location: str) -> Stream:

@@ -12,6 +12,8 @@ from gold_seg.runs.experiment import Experiment
 
 def export_recipe(experiment: Experiment, method: Method, frame_size: tuple[int, ...]) -> dict[str, Any]:
     """What a saved state holds for `export`: how to load the source model, and the weights that differ from it."""
+    if experiment.stream.cameras:
+        return {"refusal": "Each camera of this run has weights of its own. Run it with the one --topic to export."}
     settings = experiment.settings
     model = settings.model
     if isinstance(model, str) and model.rpartition(":")[0].endswith(".py"):

@@ -37,12 +37,12 @@ class StepLog:
         os.fsync(self.file.fileno())
         return self.path.stat().st_size
 
-    def gate_open_share(self) -> float | None:
-        """The share of the steps on which the method's gate was open, if it has one."""
+    def gate_open_share(self, camera: str | None = None) -> float | None:
+        """The share of all steps, or of one camera's, on which the method's gate was open, if it has one."""
         steps = opened = 0
         with self.path.open("rb") as lines:
-            for signals in (json.loads(line)["signals"] for line in lines):
-                if "shift" in signals:
+            for step in map(json.loads, lines):
+                if "shift" in (signals := step["signals"]) and camera in (None, step.get("camera")):
                     steps, opened = steps + 1, opened + bool(signals.get("gate", signals.get("share")))
         return opened / steps if steps else None
 

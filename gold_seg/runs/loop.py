@@ -15,6 +15,7 @@ from gold_seg.config import RunSettings
 from gold_seg.core.state import Stateful
 from gold_seg.errors import Interrupted, UserError, blamed_on
 from gold_seg.mentor.head import Mentor
+from gold_seg.methods.gold.segmentation import CANNOT_ACT
 from gold_seg.predictors.base import Prediction
 from gold_seg.progress import progress_bar
 from gold_seg.runs import work_dir
@@ -51,8 +52,8 @@ def run(settings: RunSettings) -> dict[str, Any]:
     folder = Path(settings.work_dir)
     with work_dir.claimed(folder, settings.resume, settings.overwrite):
         experiment = Experiment(work_dir.with_saved_method(settings, folder) if settings.resume else settings)
-        identity = experiment.identity()
-        state = work_dir.saved_state(folder, identity) if settings.resume else None
+        identity, model = experiment.identity(), experiment.predictor.network.model
+        state = work_dir.saved_state(folder, identity, model) if settings.resume else None
         if state is None or not (folder / work_dir.RESULTS).exists():
             Run(experiment, identity, folder, state).to_the_end()
         return work_dir.read_results(folder)
@@ -75,13 +76,16 @@ class Run(Stateful):
         self.comparing = self.settings.compare_source or self.settings.side_by_side or self.settings.video
         beside_source = self.comparing or self.audit is not None
         self.method, self.plain = experiment.start(beside_source and experiment.method_kind.name != "source")
-        self.adapted, self.source = Tally(experiment.new_metric()), Tally(experiment.new_metric())
+        self.cameras = experiment.cameras
+        self.adapted, self.source = (Tally(experiment.new_metric(), self.stream.cameras) for _ in range(2))
         self.skipped, self.events = Incidents(), Incidents()
         self.position = self.log_size = 0
         self.domain: tuple[int, str] | None = None
         self.frame_size: tuple[int, ...] = ()
         if state:
             self.load_state_dict(state["run"])
+            if self.stream.cameras:
+                self.cameras.load_states(dict(state["cameras"]))
             if self.audit and state.get("audit"):
                 self.audit.load_state_dict(state["audit"])
 
@@ -144,7 +148,7 @@ class Run(Stateful):
     def _predict(self, index: int, samples: list[Sample]) -> None:
         first, frames = samples[0], self.experiment.predictor.frames_of(samples)
         if self.settings.reset_per_domain and self.domain not in (None, (first.round, first.domain)):
-            self.method.reset()
+            self.cameras.reset()
         self.domain, self.frame_size = (first.round, first.domain), first.image.shape[:2]
         if self.pictures and not self.overlapping:
             self.pictures.wait()
@@ -152,7 +156,8 @@ class Run(Stateful):
         (height, width), audited = self.frame_size, self.audit is not None and self.audit.takes_next()
         with blamed_on(f"The model or its pipeline fails on {first.path or first.name} ({width}×{height} pixels)"):
             plain = self.plain(frames) if self.plain and (self.comparing or audited) else None
-            prediction = self.experiment.predictor(frames)
+            with self.cameras.selected(first.camera):
+                prediction = self.experiment.predictor(frames)
         if self.audit and audited:
             shot = Shot(index, first.name, first.image, prediction.ids[0], (plain or prediction).ids[0])
             self.audit.add(shot, self.experiment.predictor.palette or [], self.folder / "audit")
@@ -161,11 +166,13 @@ class Run(Stateful):
         record: dict[str, Any] = {"index": index, "name": first.name, "domain": first.domain, "count": len(samples)}
         record |= self.adapted.add(samples, prediction) | self.adapted.class_shares(prediction)
         record |= {"events": self.method.events, "signals": self.method.signals()}
+        record |= {"camera": first.camera} if first.camera else {}
         if plain:
             record["source"] = self.source.add(samples, plain)
         self.log.add(record)
         for event in self.method.events:
-            logger.warning("%s: %s", first.name, event)
+            if event != CANNOT_ACT:  # the method has logged that one
+                logger.warning("%s: %s", first.name, event)
             self.events.add(index=index, name=first.name, event=event)
         if self.pictures:
             self._draw(self.pictures, index, first, prediction, plain)
@@ -188,10 +195,13 @@ class Run(Stateful):
         recipe = export_recipe(self.experiment, self.method, self.frame_size)
         content = {"identity": self.identity, "run": self.state_dict(), "export": recipe}
         content |= {"audit": self.audit.state_dict()} if self.audit else {}
+        content |= {"cameras": list(self.cameras.states().items())} if self.stream.cameras else {}
         save_tree(self.folder / work_dir.STATE, "state", content)
 
     def results(self) -> dict[str, Any]:
         predictor, scores = self.experiment.predictor, self.adapted.results()
+        for camera, own in scores.get("cameras", {}).items():
+            own["gate_open_share"] = self.log.gate_open_share(camera)
         if self.source.frames:
             scores |= {"source": self.source.results(), "cost": self.adapted.seconds / self.source.seconds}
         if self.audit and self.audit.frames:
@@ -255,6 +265,7 @@ class Run(Stateful):
             show=settings.show,
             gallery=settings.gallery,
             start=self.position,
+            cameras=len(self.stream.cameras) or 1,
         )
 
 

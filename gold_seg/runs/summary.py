@@ -28,6 +28,8 @@ def print_summary(results: dict[str, Any], folder: Path) -> None:
         table.add_section()
         for domain in results.get("mious", ()):
             table.add_row(domain, *(_figure(each["mious"][domain]) for each in columns.values()))
+        for camera in results.get("cameras", ()):
+            table.add_row(camera, *(_figure(each["cameras"][camera].get(total)) for each in columns.values()))
         for index in range(len(results.get("rounds", ()))):
             table.add_row(f"round {index + 1}", *(_figure(each["rounds"][index]) for each in columns.values()))
         table.add_row(mean, *(_figure(each[total]) for each in columns.values()), style="bold")

@@ -1,5 +1,6 @@
 """What a run has measured so far."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,18 +15,24 @@ MOST_CLASS_SHARES = 200
 
 
 class Tally(Stateful):
-    """The score and time of one model."""
+    """The score and time of one model, on all frames and on each of several `cameras`."""
 
-    stateful = ("metric", "frames", "seconds")
+    stateful = ("metric", "frames", "seconds", "cameras")
 
-    def __init__(self, metric: Metric) -> None:
+    def __init__(self, metric: Metric, cameras: Sequence[str] = ()) -> None:
         self.metric = metric
         self.frames = 0
         self.seconds = 0.0
+        self.cameras = {camera: Tally(type(metric)(metric.classes)) for camera in cameras}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict({"cameras": {}} | state)  # earlier releases knew none
 
     def add(self, samples: list[Sample], prediction: Prediction) -> dict[str, Any]:
         """Count a batch, and return its figures for the log."""
         score, key = self.metric.process(samples, prediction.ids), self.metric.key
+        if own := self.cameras.get(samples[0].camera or ""):
+            own.add(samples, prediction)
         self.frames += len(samples)
         self.seconds += prediction.seconds
         scores = {key: score, f"running_{key}": self.metric.running()} if self.metric.counts else {}
@@ -39,7 +46,9 @@ class Tally(Stateful):
         return {"class_shares": (np.bincount(ids, minlength=classes) / len(ids)).round(5).tolist()}
 
     def results(self) -> dict[str, Any]:
-        return {"seconds_per_frame": self.seconds / self.frames, **self.metric.evaluate()}
+        results = {"seconds_per_frame": self.seconds / self.frames, **self.metric.evaluate()}
+        cameras = {name: {"frames": own.frames, **own.results()} for name, own in self.cameras.items() if own.frames}
+        return results | ({"cameras": cameras} if cameras else {})
 
 
 class Incidents(Stateful):

@@ -11,11 +11,13 @@ from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
+from torch import nn
 
 from gold_seg.config import RunSettings
 from gold_seg.errors import UserError
 from gold_seg.methods.migrations import AS_BEFORE
 from gold_seg.methods.registry import find_method, method_settings
+from gold_seg.models.files.checkpoints import saved_from_wrapper, without_wrapper
 from gold_seg.storage import load_tree
 
 logger = logging.getLogger(__name__)
@@ -94,13 +96,17 @@ def with_saved_method(settings: RunSettings, folder: Path) -> RunSettings:
     return dataclasses.replace(settings, method={"name": settings.method["name"], **earlier, **kept})
 
 
-def saved_state(folder: Path, identity: Mapping[str, Any]) -> dict[str, Any] | None:
+def saved_state(folder: Path, identity: Mapping[str, Any], model: nn.Module | None = None) -> dict[str, Any] | None:
     """The state to resume from, or None if the run never got to save one."""
     if not (folder / STATE).exists():
         if (folder / RESULTS).exists():
             raise UserError(f"{folder} holds a finished run without its {STATE}, so there is nothing to resume.")
         return None
     state = load_tree(folder / STATE, "state")
+    weights = state["identity"]["weights"]
+    if model is not None and weights != identity["weights"] and saved_from_wrapper(weights, model):
+        state = without_wrapper(state)
+        state["identity"]["weights"] = identity["weights"]
     if changes := list(_differences(state["identity"], identity, "")):
         raise UserError(f"The run in {folder} can't be resumed, because {'; '.join(changes[:5])}.")
     return state

@@ -20,19 +20,21 @@ SIZE, AUDITED_SIZE = (640, 480), (320, 320)
 
 
 class Gallery:
-    def __init__(self, folder: Path, palette: Palette, length: int | None, start: int) -> None:
-        self.folder, self.palette = folder, palette
-        self.first_stride = max(math.ceil((length or 1) / MOST_FRAMES), 1)
+    def __init__(self, folder: Path, palette: Palette, length: int | None, start: int, cameras: int = 1) -> None:
+        """Cameras take turns, so frames are kept in runs of that many. Strides count such runs."""
+        self.folder, self.palette, self.cameras = folder, palette, cameras
+        self.most = cameras * max(MOST_FRAMES // cameras, 1)
+        self.first_stride = max(math.ceil((length or 1) / self.most), 1)
         self.pruned_to = self.first_stride
         self._remove(lambda index: index >= start)
 
     def _wants(self, index: int) -> bool:
-        return index % self._stride(index) == 0
+        return index // self.cameras % self._stride(index) == 0
 
     def add(self, shot: Shot) -> None:
         stride = self._stride(shot.index)
         if stride != self.pruned_to:
-            self._remove(lambda index: index % stride != 0)
+            self._remove(lambda index: index // self.cameras % stride != 0)
             self.pruned_to = stride
         if not self._wants(shot.index):
             return
@@ -58,7 +60,7 @@ class Gallery:
 
     def _stride(self, index: int) -> int:
         """It doubles whenever the gallery is full, so a stream may be of any length."""
-        return self.first_stride << (index // (self.first_stride * MOST_FRAMES)).bit_length()
+        return self.first_stride << (index // (self.first_stride * self.most)).bit_length()
 
     def _remove(self, unwanted: Callable[[int], bool]) -> None:
         for file in sorted(self.folder.glob("[0-9]" * 9 + ".*"), key=lambda file: file.suffix != ".json"):

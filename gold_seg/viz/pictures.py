@@ -39,6 +39,7 @@ class Pictures:
         show: bool,
         gallery: bool = True,
         start: int = 0,
+        cameras: int = 1,
     ) -> None:
         self._window = self._video = None
         if show:
@@ -56,7 +57,7 @@ class Pictures:
             self._video = Video(work_dir / "side_by_side.mp4", rate, start)
         self._comparing = compare or video
         self._painter = Painter(classes, palette, method)
-        self._gallery = Gallery(work_dir / "gallery", palette, length, start) if gallery else None
+        self._gallery = Gallery(work_dir / "gallery", palette, length, start, cameras) if gallery else None
         self._worker = ThreadPoolExecutor(1, thread_name_prefix="pictures")
         self._waiting: deque[Future[Image.Image | None]] = deque()
 

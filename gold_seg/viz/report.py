@@ -74,6 +74,7 @@ def _render(entries: list[Entry], scrubber: dict[str, Any]) -> bytes:
             by: list(dict.fromkeys(name for each in entries for name in each.score.parts[by]))
             for by in lead.score.parts
         },
+        cameras=list(dict.fromkeys(name for entry in entries for name in entry.score.cameras)),
         swatches=dict(zip(lead.run.classes, lead.run.palette, strict=False)),
         charts=charts,
         data={

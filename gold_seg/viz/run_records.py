@@ -31,6 +31,8 @@ class Score:
     total: float | None
     parts: dict[str, dict[str, float | None]]
     seconds_per_frame: float | None
+    #: With several cameras, each one's frames, mIoU and share of frames with the gate open.
+    cameras: dict[str, tuple[float | None, ...]] = field(default_factory=dict)
 
 
 @dataclass
@@ -181,6 +183,10 @@ def _score(record: dict[str, Any], task: str) -> Score:
         _number(record.get(metric)),
         {by: {name: _number(value) for name, value in _of(dict, part or {}).items()} for by, part in parts.items()},
         _number(record.get("seconds_per_frame")),
+        {
+            name: tuple(_number(_of(dict, own).get(key)) for key in ("frames", metric, "gate_open_share"))
+            for name, own in _of(dict, record.get("cameras") or {}).items()
+        },
     )
 
 

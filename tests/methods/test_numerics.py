@@ -5,10 +5,13 @@ import torch
 from torch import nn
 
 import gold_seg
+from gold_seg.calibration.fitting import CalibrationSettings, fit
 from gold_seg.core.state import moved, snapshot
-from gold_seg.core.subspace.agop import _precise
 from gold_seg.models import subnormals
 from gold_seg.models.files.checkpoints import weights_digest
+from gold_seg.models.segmentation.networks import as_network
+from tests.gpu import Gpu, not_on_mps
+from tests.mentors import scenes
 from tests.mmseg_models import same_weights
 
 
@@ -41,17 +44,42 @@ def test_adams_step_count_stays_on_the_host_when_a_state_moves():
     assert [(each["step"].is_cpu, each["exp_avg"].is_meta) for each in there.state.values()] == [(True, True)] * 2
 
 
-def test_a_matrix_leaves_an_apple_gpu_before_it_becomes_float64():
-    class OnMps(torch.Tensor):
-        device = torch.device("mps")
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [{"budget": 3.4, "refresh_every": 2}, {"budget": 1, "cameras": 2}, {"method": "bn"}, {"method": "gold-paper"}],
+    ids=str,
+)
+def test_the_main_path_needs_nothing_that_apples_gpus_lack(school, options, monkeypatch):
+    frames = scenes(8, 2, "night")[0].split(2)
+    with gold_seg.adapt(model := school.model(), **options):
+        expected = [model(each) for each in frames]
+    with Gpu(monkeypatch, model, frames, lacking=not_on_mps()) as gpu, gold_seg.adapt(model, **options) as adaptation:
+        found = [(model(each), adaptation.signals, adaptation.state_dict())[0] for each in frames]
+    assert gpu.refused <= {"batch_norm_update_stats"}  # which has a fallback
+    torch.testing.assert_close(found, expected, atol=0.02, rtol=0)
 
-        def cpu(self):
-            return self.as_subclass(torch.Tensor)
 
-        def double(self):
-            raise TypeError("the MPS framework doesn't support float64")
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"budget": 1}, {"budget": 1, "cameras": 2}], ids=str)
+def test_with_the_gate_open_a_frame_with_no_step_waits_once(school, options, monkeypatch):
+    frames, waits = scenes(2, 2, "night")[0][None].repeat(14, 1, 1, 1, 1), []
+    with Gpu(monkeypatch, model := school.model(), [frames]) as gpu, gold_seg.adapt(model, **options) as adaptation:
+        for images in frames:
+            before = gpu.waits
+            model(images)
+            waits.append(gpu.waits - before)
+        assert adaptation.signals["gate"] in (1, [1, 1])
+    # The ninth frame takes the default budget's first step, and the tenth refreshes the basis.
+    assert waits[1:8] + waits[10:] == [1] * 11
 
-    assert _precise(torch.eye(2).as_subclass(OnMps)).dtype == torch.float64
+
+def test_a_calibration_seeds_no_gpu(school, monkeypatch):
+    seeded = []
+    monkeypatch.setattr(torch.cuda, "manual_seed_all", seeded.append)
+    fit(as_network(school.model()), scenes(8, 1)[0].split(1), CalibrationSettings(steps=1), lambda *_: None)
+    torch.manual_seed(7)
+    assert seeded == [7]
 
 
 def test_subnormal_weights_are_zero_while_a_model_adapts_and_come_back():

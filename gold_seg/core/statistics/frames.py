@@ -33,6 +33,9 @@ class FrameStatistics(Statistics):
     measure against, and the gate stays open.
     """
 
+    #: All that a stream changes. None of it changes in place.
+    of_stream = ("state", "current", "jump", "steadiness", "shift", "gate", "_loaded")
+
     def __init__(self, network: Network, settings: TrackerSettings, correction: Correction | None = None) -> None:
         super().__init__(network.model, installed=False)
         self.network, self.settings = network, settings

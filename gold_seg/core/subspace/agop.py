@@ -12,8 +12,8 @@ AUTOGRAD_SAMPLES = 512
 
 
 def _precise(matrix: Tensor) -> Tensor:
-    """In float64, which Apple's GPUs lack."""
-    return (matrix.cpu() if matrix.device.type == "mps" else matrix).double()
+    """In float64 and on the host, since Apple's GPUs have neither that type nor all decompositions."""
+    return matrix.cpu().double()
 
 
 class Agop(Stateful, ABC):
@@ -72,7 +72,7 @@ class LinearAgop(Agop):
         # Past the factor's own rank the eigenvalues are 0, and any orthonormal completion is an eigenbasis.
         _, singular, directions = torch.linalg.svd(_precise(factor), full_matrices=rank > len(factor))
         values = torch.zeros(rank, device=factor.device)
-        values[: len(singular)] = singular[:rank].square().float()
+        values[: len(singular)] = singular[:rank].square().float().to(factor.device)
         return values, directions[:rank].T.float().to(factor.device)
 
 

@@ -34,6 +34,7 @@ class Gold(Method):
 
     name = "gold"
     stateful = ("subspace", "learner", "shares", "next_check")
+    of_last_step = (*Method.of_last_step, "updated")
     statistics: FrameStatistics | StreamStatistics
     adapter: SubspaceAdapter
 
@@ -64,11 +65,12 @@ class Gold(Method):
         momentum = 1 - (1 - FREQUENCY_MOMENTUM[self.network.task]) ** len(logits)
         return Frequencies(latest, latest if before is None else before.lerp(latest, momentum))
 
-    def report_fault(self, found: Sequence[float]) -> str | None:
-        """The first of `INPUT_FAULTS` that was found, if any."""
+    def report_fault(self, found: Sequence[float], row: int | None = None) -> str | None:
+        """The first of `INPUT_FAULTS` that was found in the input, or in one `row` of it, if any."""
         fault = next((name for name, present in zip(INPUT_FAULTS, found, strict=True) if present), None)
         if fault:
-            self.events.append(f"The input is {fault}, so nothing was learnt from it.")
+            what = "The input" if row is None else f"Image {row} of the batch"
+            self.events.append(f"{what} is {fault}, so nothing was learnt from it.")
         return fault
 
     @torch.no_grad()

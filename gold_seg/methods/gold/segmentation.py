@@ -7,6 +7,8 @@
 4. The learner trains the adapter, and the normalisation layers as often as the budget allows. With `mentor_every`,
    the adapter follows the mentor instead.
 5. The guard undoes a collapse.
+
+`cameras.py` lets several cameras share step 1.
 """
 
 import logging
@@ -18,14 +20,14 @@ from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from gold_seg.core.classifier import as_samples
 from gold_seg.core.guard import INPUT_FAULTS, input_faults, thinned
 from gold_seg.core.learning.crops import crop_width, full_height_crop
 from gold_seg.core.learning.losses import entropy, soft_likelihood_ratio
 from gold_seg.core.learning.teacher import pull, substituted
-from gold_seg.core.network import Output
+from gold_seg.core.network import Network, Output
 from gold_seg.core.state import Stateful
 from gold_seg.core.statistics.frames import FrameStatistics
 from gold_seg.core.statistics.layers import NORM_LAYERS
@@ -51,6 +53,15 @@ FEATURE_FRACTION = 1 / 4
 RELAXATION = 0.5
 #: A model with no gate also steps on clean frames, where the whole rate does harm.
 UNGATED_RATE = 0.5
+#: In float16, a mean loss's gradients would round to 0.
+LOSS_SCALE = 256.0
+#: Features that differ from the plain model's by less than this fraction differ by rounding alone.
+LEAST_EFFECT = 1e-5
+CANNOT_ACT = (
+    "gold can't act on this model: its features are those that it has without adaptation. gold needs BatchNorm in the "
+    f"early layers, other normalisation layers and a budget above {GRADIENT_FREE}, or a calibration that corrects "
+    "something. `gold-seg calibrate` also takes a model whose BatchNorm was folded away."
+)
 
 
 @dataclass
@@ -83,20 +94,40 @@ class Seen(NamedTuple):
     """A pass that has changed nothing yet."""
 
     output: Output
-    frequencies: Frequencies
+    #: Only a learner needs them.
+    frequencies: Frequencies | None
     #: The tracker's next state, and the statistics that its layers used.
     state: Tensor
     used: list[Moments]
-    #: All that the host needs to know, so that a GPU is waited for once: the input's faults, the logits' sum, the
-    #: highest running frequency, and the tracker's scalars.
-    report: Tensor
+
+
+class Report(NamedTuple):
+    """All that the host needs to know of a pass, so that a GPU is waited for once."""
+
+    #: By image, which of `INPUT_FAULTS` it has.
+    faults: list[list[float]]
+    #: The logits' sum, the highest running frequency, and the tracker's `Scalars`.
+    total: float
+    highest: float
+    scalars: list[float]
+
+    @property
+    def sound(self) -> list[bool]:
+        return [not any(faults) for faults in self.faults]
+
+
+def faults_by_row(network: Network, images: Tensor) -> Tensor:
+    """(N, 4). A classifier's batch is judged as a whole, and has one row."""
+    if len(images) == 1 or network.task == "classification":
+        return input_faults(network, images)[None]
+    return torch.stack([input_faults(network, image) for image in images.split(1)])
 
 
 class SegmentationGold(Gold):
     Settings = SegmentationSettings
     tasks = ("segmentation",)
     takes_calibration = True
-    stateful = ("mentored",)
+    stateful = ("mentored", "checked")
     statistics: FrameStatistics
 
     def setup(self) -> None:
@@ -111,55 +142,88 @@ class SegmentationGold(Gold):
             logger.warning("A lesson takes the place of gradient steps, so method.budget has no effect.")
         self.learner = ConfidenceLearner(self) if self.budget > GRADIENT_FREE and not self.lesson else None
         self.optimizer = self.learner.optimizer if self.learner else None
-        self._see: Callable[..., Seen] = self.see
+        self._see: Callable[..., tuple[Seen, Tensor]] = self.see
+        self.compiled = False
+        #: The next frame's pass, where it was part of one for several cameras.
+        self.foreseen: tuple[Seen, Report] | None = None
+        #: Whether `check_effect` has had its turn.
+        self.checked = False
 
     @torch.no_grad()
-    def see(self, images: Tensor, state: Tensor, frequencies_before: Tensor | None) -> Seen:
-        """Tensor code alone, which `compile` turns into one graph."""
-        faults = input_faults(self.network, images)
+    def see(self, images: Tensor, state: Tensor, frequencies_before: Tensor | None) -> tuple[Seen, Tensor]:
+        """Tensor code alone, which `compile` turns into one graph. Also returns the `Report`, flat."""
+        faults = faults_by_row(self.network, images)
         run = partial(self.network, adapter=self.adapter if self.learner or self.mentored else None)
         output, state, used = self.statistics.tracked(run, images, state, ~faults.any())
         frequencies = self.frequencies(output.logits, frequencies_before)
-        report = torch.cat([faults, torch.stack([output.logits.sum(), frequencies.running.max()]), state[-SCALARS:]])
-        return Seen(output, frequencies, state, used, report)
+        figures = torch.stack([output.logits.sum(), frequencies.running.max()])
+        return Seen(output, frequencies, state, used), torch.cat([figures, faults.flatten(), state[-SCALARS:]])
 
-    def look(self, images: Tensor) -> tuple[Seen, list[float]]:
-        """With the report's values. A frame that turns the lesson on or off is seen again, with the other weights."""
+    def look(self, images: Tensor) -> tuple[Seen, Report]:
+        """A frame that turns the lesson on or off is seen again, with the other weights."""
         state = self.statistics.prepare(images)
         for taught in (self.taught, not self.taught):
             with self.weights(taught):
-                seen = self._see(images, state, self.shares)
-            *_, gate = report = seen.report.tolist()
-            if not self.lesson or (gate == 1) == taught:
+                seen, flat = self._see(images, state, self.shares)
+            total, highest, *rest = flat.tolist()
+            if not self.lesson or (rest[-1] == 1) == taught:
                 break
-        return seen, report
+        end, kinds = len(rest) - (SCALARS if len(state) else 0), len(INPUT_FAULTS)
+        return seen, Report([rest[start : start + kinds] for start in range(0, end, kinds)], total, highest, rest[end:])
 
     def adapt(self, images: Tensor) -> Tensor:
-        self.updated = False
-        seen, report = self.look(images)
-        faults, (total, highest, *scalars) = report[: len(INPUT_FAULTS)], report[len(INPUT_FAULTS) :]
-
-        if fault := self.report_fault(faults):
-            return self.predict_as_is(images) if fault == "not finite" else seen.output.logits
-        if not math.isfinite(total):
+        (seen, report), self.foreseen, self.updated = self.foreseen or self.look(images), None, False
+        faults = [self.report_fault(each, row if report.faults[1:] else None) for row, each in enumerate(report.faults)]
+        if all(faults):
+            return self.predict_as_is(images) if "not finite" in faults else seen.output.logits
+        if any(faults):
+            return self.apart(images, report.sound, SegmentationGold.adapt)
+        if not math.isfinite(report.total):
             self.start_over("The prediction was not finite")
             return self.predict_as_is(images)
 
-        self.statistics.keep(seen.state, seen.used, scalars)
-        self.shares = seen.frequencies.running
-        self.after_prediction(partial(self.learn, images, seen, highest))
-        return seen.output.logits
+        self.statistics.keep(seen.state, seen.used, report.scalars)
+        self.shares = seen.frequencies and seen.frequencies.running
+        logits = seen.output.logits
+        if self.deferring:  # the caller may change the logits in place
+            seen = seen._replace(output=Output(seen.output.features, logits.clone()))
+        self.after_prediction(partial(self.learn, images, seen, report.highest))
+        return logits
+
+    def apart(self, images: Tensor, sound: list[bool], run: Callable[["SegmentationGold", Tensor], Tensor]) -> Tensor:
+        """A batch's bad images would spoil the statistics of the others, so those are seen again without them."""
+        kept = torch.tensor(sound, device=images.device)
+        rest = self.predict_as_is(images[~kept])
+        logits = rest.new_empty(len(images), *rest.shape[1:])
+        logits[~kept], logits[kept] = rest, run(self, images[kept])
+        return logits
 
     def learn(self, images: Tensor, seen: Seen, highest_frequency: float) -> None:
+        self.check_effect(images, seen.output.features)
         if self.mentored:
             with self.weights(self.taught):
                 self.updated = self.mentored.learn(images, seen.output, self.statistics.gate)
-        if self.learner:
+        if self.learner and seen.frequencies:
             self.updated |= self.learner.learn(images, seen.output, seen.frequencies.running)
             self.undo_collapse(images, seen.frequencies, highest_frequency)
 
+    def check_effect(self, images: Tensor, features: Tensor) -> None:
+        """Once, when adaptation should show, compare with the plain model. That finds any cause of doing nothing."""
+        if self.checked or self.statistics.gate < 0.5 or self.mentored or self.name != "gold":
+            return
+        if self.learner and self.learner.awaits_first_step:
+            return
+        self.checked = True
+        with self.source_weights(), torch.random.fork_rng(devices=[]):
+            plain = self.network(images).features
+        if (features - plain).norm() <= LEAST_EFFECT * plain.norm():
+            logger.warning(CANNOT_ACT)
+            self.events.append(CANNOT_ACT)
+
     def infer(self, images: Tensor) -> Tensor:
-        return self.look(images)[0].output.logits
+        seen, report = self.look(images)
+        mixed = any(report.sound) and not all(report.sound)
+        return self.apart(images, report.sound, SegmentationGold.infer) if mixed else seen.output.logits
 
     @property
     def taught(self) -> bool:
@@ -175,16 +239,22 @@ class SegmentationGold(Gold):
             yield
 
     def on_windows(self, windows: Callable[[], Sequence[Tensor]]) -> AbstractContextManager[None]:
-        return super().on_windows(windows) if self.frozen else self.statistics.judged_on(windows())
+        if self.frozen:
+            return super().on_windows(windows)
+        parts = windows()
+        if len(parts[0]) > 1:
+            sound = torch.stack([~faults_by_row(self.network, part).any(1) for part in parts]).any(0)
+            parts = [part[sound] for part in parts] if sound.any() else parts
+        return self.statistics.judged_on(parts)
 
     def compile(self) -> None:
-        self._see = torch.compile(self.see, fullgraph=True, dynamic=False)
+        self._see, self.compiled = torch.compile(self.see, fullgraph=True, dynamic=False), True
 
 
 class ConfidenceLearner(Stateful):
     """Sharpens predictions, class-balanced. It steps on crops, which bounds memory and the slowest frame."""
 
-    stateful = ("credit",)
+    stateful = ("credit", "precise", "has_stepped")
 
     def __init__(self, gold: SegmentationGold) -> None:
         self.gold, self.network, self.settings = gold, gold.network, gold.settings
@@ -194,16 +264,29 @@ class ConfidenceLearner(Stateful):
         modules = [module for module in self.network.model.modules() if isinstance(module, NORM_LAYERS)]
         self.layers = [(module, own) for module in modules if (own := list(module.parameters(recurse=False)))]
         self.parameters = gold.make_trainable(parameter for _, own in self.layers for parameter in own)
+        # Adam's moments underflow in 16 bits, and its steps round away. So such weights follow float32 copies.
+        self.coarse = [each for each in self.parameters if each.element_size() < 4]
+        self.precise = [nn.Parameter(each.detach().float(), requires_grad=False) for each in self.coarse]
+        copies = dict(zip(self.coarse, self.precise, strict=True))
+        self.optimized = [copies.get(each, each) for each in self.parameters]
+        self.originals = [each.detach().clone() for each in self.optimized]
+        self.loss_scale = LOSS_SCALE if next(self.network.model.parameters()).dtype == torch.float16 else 1.0
         # Steps are relative to a layer's scale, and smaller in a deeper network, so one rate suits many models.
         rate = self.settings.lr / math.sqrt(max(1, len(self.layers)))
         groups: list[dict[str, Any]] = [
-            {"params": own, "lr": rate * own[0].abs().mean().item()} for _, own in self.layers
+            {"params": [copies.get(each, each) for each in own], "lr": rate * own[0].abs().mean().item()}
+            for _, own in self.layers
         ]
         groups.append({"params": [self.adapter.scale], "lr": self.settings.subspace_lr, "betas": (0.9, 0.999)})
         self.rates = [group["lr"] for group in groups]
         self.optimizer = torch.optim.Adam(groups, betas=(0.5, 0.999), foreach=True)
         #: The narrowest crop that the model has not refused, or None if it takes no step at all.
         self.least_width: int | None = 0 if self.parameters and self.settings.lr else None
+        self.has_stepped = False
+
+    @property
+    def awaits_first_step(self) -> bool:
+        return self.least_width is not None and not self.has_stepped
 
     def learn(self, images: Tensor, output: Output, frequencies: Tensor) -> bool:
         """`frequencies` are the classes' running ones. Returns whether the network took a step."""
@@ -216,12 +299,29 @@ class ConfidenceLearner(Stateful):
                 self._step_subspace(output.features, frequencies)
             for group, rate in zip(self.optimizer.param_groups, self.rates, strict=True):
                 group["lr"] = rate * (gate if self.statistics.gated else UNGATED_RATE)
-            self.gold.apply_gradients()
+            self._apply_gradients(stepped)
             self.subspace.observe(thinned(output.features), thinned(output.logits))
         relaxation = RELAXATION * (1 - gate) ** 2
-        pull(self.parameters, self.gold.originals.values(), max(relaxation, settings.pull_back * stepped))
+        pull(self.optimized, self.originals, max(relaxation, settings.pull_back * stepped))
+        for coarse, precise in zip(self.coarse, self.precise, strict=True):
+            coarse.data.copy_(precise)
         self.adapter.scale.data *= 1 - max(relaxation, settings.subspace_pull_back)
         return stepped
+
+    def _apply_gradients(self, stepped: bool) -> None:
+        for coarse, precise in zip(self.coarse, self.precise, strict=True):
+            precise.grad, coarse.grad = None if coarse.grad is None else coarse.grad.float(), None
+        if self.loss_scale != 1:
+            for each in (*self.optimized, self.adapter.scale):
+                each.grad = None if each.grad is None else each.grad / self.loss_scale
+        self.has_stepped |= stepped
+        if stepped:
+            self.gold.apply_gradients()
+        elif self.adapter.scale.grad is not None:
+            # Asking whether it is finite would wait for the GPU a second time.
+            self.adapter.scale.grad.nan_to_num_(0, 0, 0)
+            self.optimizer.step()
+            self.optimizer.zero_grad()
 
     def _step_network(self, images: Tensor, frequencies: Tensor) -> bool:
         (height, whole), place = images.shape[2:], torch.rand(()).item()
@@ -239,6 +339,7 @@ class ConfidenceLearner(Stateful):
                 self._loss(soft_likelihood_ratio, logits, frequencies).backward(inputs=self._stepping())
             except Exception as error:  # some models pool over a fixed width, or take one size alone
                 self.optimizer.zero_grad()
+                self.network.model.zero_grad()
                 self.least_width = 2 * width if width < whole else None
                 if self.least_width is None:
                     self.gold.events.append(f"The model takes no gradient step, and adapts without: {cause_of(error)}")
@@ -263,4 +364,5 @@ class ConfidenceLearner(Stateful):
     def _loss(self, measure: Callable[[Tensor], Tensor], logits: Tensor, frequencies: Tensor) -> Tensor:
         samples = as_samples(logits[..., ::2, ::2] if logits.dim() == 4 else logits).float()
         weights = (frequencies + 1e-4).pow(-self.settings.balance)[samples.max(1).indices]
-        return (weights * measure(samples)).sum() / weights.sum()
+        loss = (weights * measure(samples)).sum() / weights.sum()
+        return loss if self.loss_scale == 1 else self.loss_scale * loss

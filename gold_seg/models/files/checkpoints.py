@@ -20,6 +20,7 @@ from gold_seg.models.files.restricted_pickle import load_restricted, plain
 
 _WEIGHT_KEYS = ("state_dict", "model", "model_state_dict", "model_state", "net", "weights")
 _DAMAGED = "is cut off or damaged. Download or copy it again"
+_WRAPPED = "_orig_mod."
 
 
 class Checkpoint(NamedTuple):
@@ -82,14 +83,28 @@ def load_weights(model: nn.Module, state_dict: Mapping[str, Tensor], path: str |
     model.load_state_dict(wanted | fitting)
 
 
-def weights_digest(model: nn.Module) -> str:
+def weights_digest(model: nn.Module, prefix: str = "") -> str:
     """A SHA-256 of the weights that predictions depend on. It is the same on every device, flushed or not."""
     digest = hashlib.sha256()
     for name, tensor in sorted(subnormals.unflushed(model).items()):
-        if _matters(name):
-            digest.update(f"{name}{list(tensor.shape)}".encode())
+        if _matters(prefix + name):
+            digest.update(f"{prefix}{name}{list(tensor.shape)}".encode())
             digest.update(tensor.detach().to("cpu", torch.float32).contiguous().numpy().tobytes())
     return digest.hexdigest()
+
+
+def saved_from_wrapper(digest: object, model: nn.Module) -> bool:
+    """Whether a release hashed these weights by the names that they have in a `torch.compile` wrapper."""
+    return digest == weights_digest(model, _WRAPPED)
+
+
+def without_wrapper(saved: Any) -> Any:
+    """What was saved from such a wrapper, with the model's own names."""
+    if isinstance(saved, dict):
+        return {without_wrapper(key): without_wrapper(value) for key, value in saved.items()}
+    if isinstance(saved, list):
+        return [without_wrapper(value) for value in saved]
+    return saved.removeprefix(_WRAPPED) if isinstance(saved, str) else saved
 
 
 def _fault(path: Path, start: bytes) -> str:

@@ -2,9 +2,9 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 import torch.nn.functional as F
@@ -20,6 +20,7 @@ from gold_seg.models.wrappers import Bypass
 #: The sides of the square images with which a model is traced, until it takes one.
 PROBE_SIDES = (64, 128, 224, 256, 512)
 LEAST_SCORE = 1e-12
+WHOLE_BATCH = slice(None)
 
 
 class Adapting(Protocol):
@@ -33,9 +34,22 @@ class Adapting(Protocol):
 
     def predict(self, images: Tensor) -> Tensor: ...
 
+    def catch_up(self) -> None: ...
+
     def remove(self) -> None: ...
 
     def on_windows(self, windows: Callable[[], Sequence[Tensor]]) -> AbstractContextManager[None]: ...
+
+
+class Turn(NamedTuple):
+    """Some rows of a batch, and what predicts them and adapts."""
+
+    rows: slice
+    step: Callable[[Tensor], Tensor]
+
+
+#: Takes the size of a batch, and whether it is predicted in windows.
+Turns = Callable[[int, bool], Iterable[Turn]]
 
 
 class SegmentationNetwork(Network):
@@ -101,8 +115,8 @@ class SegmentationNetwork(Network):
         """What the model's own inference gives, from one pass that has all `windows` as its batch."""
         return self.run(images)
 
-    def attach(self, method: Adapting) -> None:
-        """From now on the model's own inference predicts with `method`, then adapts, once per call."""
+    def attach(self, method: Adapting, turns: Turns | None = None) -> None:
+        """From now on the model's own inference predicts with `method`, then adapts, once a call or once a turn."""
         if method.optimizer and not self.differentiable:
             method.remove()
             raise UserError(
@@ -110,7 +124,8 @@ class SegmentationNetwork(Network):
                 "torch.inference_mode. Move that block out to the caller, or use gold with budget=1, which needs none."
             )
         watch = Watch(self.model, self._bypass)
-        self._takeover = Takeover(self.model, watch.check, **self._calls(method))
+        calls = self._calls(method, turns or (lambda *_: [Turn(WHOLE_BATCH, method.step)]))
+        self._takeover = Takeover(self.model, watch.check, **calls)
         self._takeover.enter_context(overridden(self.model, "train", watch.train))
 
     def detach(self) -> None:
@@ -118,7 +133,7 @@ class SegmentationNetwork(Network):
             self._takeover.close()
 
     @abstractmethod
-    def _calls(self, method: Adapting) -> dict[str, Callable[..., Any]]:
+    def _calls(self, method: Adapting, turns: Turns) -> dict[str, Callable[..., Any]]:
         """What takes the place of the model's methods, by name."""
 
 

@@ -16,6 +16,7 @@ from gold_seg.models.segmentation.base import (
     PROBE_SIDES,
     Adapting,
     SegmentationNetwork,
+    Turns,
     as_logits,
     probe_image,
     probing,
@@ -77,9 +78,9 @@ class Segmentor(SegmentationNetwork):
         logits = iter(self(torch.cat(self.windows(images))).logits.split(len(images)))
         return self._own_inference(lambda _: next(logits), images, _metas(len(images), images.shape[2:]))
 
-    def _calls(self, method: Adapting) -> dict[str, Callable[..., Any]]:
+    def _calls(self, method: Adapting, turns: Turns) -> dict[str, Callable[..., Any]]:
         # `forward` stays as it is, but passes the takeover's checks.
-        return {"inference": partial(self._infer, method), "forward": self.model.forward}
+        return {"inference": partial(self._infer, method, turns), "forward": self.model.forward}
 
     def _encode_decode(self, images: Tensor) -> Tensor:
         # By class, because the instance's is overridden during inference.
@@ -129,13 +130,19 @@ class Segmentor(SegmentationNetwork):
             logits = F.interpolate(logits, size, mode="bilinear")
         return logits.exp() if self.returns_scores else logits
 
-    def _infer(self, method: Adapting, images: Tensor, metas: list[dict[str, Any]]) -> Tensor:
-        config = self.model.test_cfg
-        size = images.shape[2:]
-        if config.get("mode") != "slide" or all(
-            side <= crop for side, crop in zip(size, config.crop_size, strict=True)
-        ):
-            return self._own_inference(method.step, images, metas)
+    def _infer(self, method: Adapting, turns: Turns, images: Tensor, metas: list[dict[str, Any]]) -> Tensor:
+        config, size, found = self.model.test_cfg, images.shape[2:], []
+        windowed = config.get("mode") == "slide" and any(
+            side > crop for side, crop in zip(size, config.crop_size, strict=True)
+        )
+        for rows, step in turns(len(images), windowed):
+            method.catch_up()
+            infer = partial(self._in_windows, method) if windowed else partial(self._own_inference, step)
+            # mmseg goes by the first image's entry alone, for all of a batch.
+            found.append(infer(images[rows], metas))
+        return torch.cat(found) if found[1:] else found[0]
+
+    def _in_windows(self, method: Adapting, images: Tensor, metas: list[dict[str, Any]]) -> Tensor:
         windows: list[Tensor] = []
 
         def predict(window: Tensor) -> Tensor:

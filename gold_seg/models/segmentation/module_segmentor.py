@@ -15,13 +15,15 @@ from gold_seg.core.pixels import GuessedPixels, Pixels
 from gold_seg.errors import UserError, cause_of
 from gold_seg.models.segmentation.base import (
     PROBE_SIDES,
+    WHOLE_BATCH,
     Adapting,
     SegmentationNetwork,
+    Turns,
     as_logits,
     input_channels,
     probe_image,
 )
-from gold_seg.models.segmentation.outputs import detached
+from gold_seg.models.segmentation.outputs import detached, joined
 from gold_seg.models.segmentation.tracing import Trace, trace
 from gold_seg.models.wrappers import require_layers, undecorated
 
@@ -47,6 +49,14 @@ class Call:
     @classmethod
     def of(cls, forward: Callable[..., Any], arguments: Sequence[Any], keywords: dict[str, Any]) -> "Call":
         return cls(undecorated(forward), dict([*enumerate(arguments), *keywords.items()]))
+
+    def of_rows(self, rows: slice) -> "Call":
+        """The call for some of its images, with their part of every tensor that has a row for each."""
+        if rows == WHOLE_BATCH:
+            return self
+        batch = (len(self.images),)
+        cut = {key: value[rows] for key, value in self.arguments.items() if getattr(value, "shape", ())[:1] == batch}
+        return Call(self.forward, self.arguments | cut)
 
     def __call__(self, images: Tensor) -> Any:
         """The same call on other images. Masks and labels are left out if they no longer fit."""
@@ -80,6 +90,7 @@ class ModuleSegmentor(SegmentationNetwork):
         super().__init__(model, self._trace.classifier, given or GuessedPixels(channels))
         self._call: Call | None = None
         self._last_call: Call | None = None
+        self._replaying = False
         #: The output and the logits of the present call's first pass, which is on its own images.
         self._first: list[Any] = []
 
@@ -92,7 +103,13 @@ class ModuleSegmentor(SegmentationNetwork):
     def run(self, images: Tensor) -> Tensor:
         if self._call is None:
             # An update that was deferred comes after the call that it belongs to.
-            return self.logits_in((self._last_call or self.model)(images))
+            if self._last_call is None:
+                return self.logits_in(self.model(images))
+            self._replaying = True
+            try:
+                return self.logits_in(self._last_call(images))
+            finally:
+                self._replaying = False
         output = self._call(images)
         if not self._first:
             self._first.append(output)
@@ -119,18 +136,25 @@ class ModuleSegmentor(SegmentationNetwork):
         self._last_call = None
         super().detach()
 
-    def _calls(self, method: Adapting) -> dict[str, Callable[..., Any]]:
-        return {"forward": partial(self._forward, method, self.model.forward)}
+    def _calls(self, method: Adapting, turns: Turns) -> dict[str, Callable[..., Any]]:
+        return {"forward": partial(self._forward, method, turns, self.model.forward)}
 
-    def _forward(self, method: Adapting, own: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
-        if self._call is not None:  # the module calls itself
+    def _forward(
+        self, method: Adapting, turns: Turns, own: Callable[..., Any], /, *arguments: Any, **keywords: Any
+    ) -> Any:
+        if self._call is not None or self._replaying:  # the module calls itself
             return own(*arguments, **keywords)
-        self._call = self._last_call = call = Call.of(own, arguments, keywords)
-        try:
-            self.frame_size = call.images.shape[2:]
-            return self._as_returned(method.step(call.images), call)
-        finally:
-            self._call, self._first = None, []
+        whole, outputs = Call.of(own, arguments, keywords), []
+        for rows, step in turns(len(whole.images), False):
+            # Before this call is the present one, whose first pass is on its own images.
+            method.catch_up()
+            self._call = self._last_call = call = whole.of_rows(rows)
+            try:
+                self.frame_size = call.images.shape[2:]
+                outputs.append(self._as_returned(step(call.images), call))
+            finally:
+                self._call, self._first = None, []
+        return joined(outputs) if outputs[1:] else outputs[0]
 
     @torch.no_grad()
     def _as_returned(self, logits: Tensor, call: Call) -> Any:

@@ -105,7 +105,7 @@ def _transformers(output: Any) -> Layout:
 
 
 def plain(output: Any) -> Layout:
-    """A tensor; masks or logits under a usual name; the first map of a tuple; or the only map of a dict."""
+    """A tensor; masks or logits under a usual name; or else the first map of a tuple or a dict."""
     if isinstance(output, Tensor):
         if not _holds_maps(output):
             raise UserError(f"it returns {output.dtype} of shape {tuple(output.shape)}, not logits. {WAY_OUT}")
@@ -121,15 +121,32 @@ def plain(output: Any) -> Layout:
         raise UserError(f"it returns a detector's boxes, not a class for each pixel. {WAY_OUT}")
     if not places:
         raise UserError(f"it returns a {type(output).__name__} with no logits in it. {WAY_OUT}")
-    if not named and len(places) > 1 and isinstance(output, Mapping):
-        names = ", ".join(map(repr, places))
-        raise UserError(f"any of {names} in its output may be the logits. Name them 'logits', or return them alone")
     place = (named or places)[0]
     shapes: list[Any] = [getattr(_get(output, each), "shape", ()) for each in places]
     if not named and len(shapes[0]) == 3 and any(len(each) == 4 and each[1] == shapes[0][1] for each in shapes):
         raise UserError("it returns queries and masks with no names. Name them 'pred_logits' and 'pred_masks'")
     inner = plain(_get(output, place))
     return inner._replace(path=(place, *inner.path))
+
+
+def passed_over(output: Any, layout: Layout) -> list[Any]:
+    """The keys of the other maps in a dict from which the first was taken, for want of a usual name."""
+    for place in layout.path:
+        keys = output if isinstance(output, Mapping) and place not in _NAMES else ()
+        if others := [key for key in keys if key != place and _holds_maps(output[key])]:
+            return others
+        output = _get(output, place)
+    return []
+
+
+def joined(outputs: list[Any]) -> Any:
+    """The output for a batch, from those for its parts. What has no rows is the first part's."""
+    output = outputs[0]
+    if isinstance(output, Tensor):
+        return torch.cat(outputs) if output.dim() else output
+    for place in _places(output):
+        output = _set(output, place, joined([_get(each, place) for each in outputs]))
+    return output
 
 
 def detached(output: Any) -> Any:

@@ -1,5 +1,6 @@
 """Find a plain module's classifier by running it, whatever its architecture."""
 
+import logging
 import math
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -13,9 +14,10 @@ from gold_seg.core.classifier import LAYERS, Classifier, NoClassifier, SummedCon
 from gold_seg.core.network import overridden
 from gold_seg.errors import UserError
 from gold_seg.models.segmentation.base import probing
-from gold_seg.models.segmentation.outputs import WAY_OUT, Masks, OutputAdapter, output_adapter
+from gold_seg.models.segmentation.outputs import WAY_OUT, Masks, OutputAdapter, output_adapter, passed_over
 from gold_seg.models.wrappers import watching_autograd
 
+logger = logging.getLogger(__name__)
 #: How many of the last layers with one output a class are tried. Auxiliary heads may come after the classifier.
 MOST_CANDIDATES = 6
 #: How far rounding and padding may change the proportions of a map from those of its image.
@@ -53,6 +55,12 @@ def trace(model: nn.Module, run: Callable[[Tensor], Any], images: Tensor) -> Tra
                 hooks.enter_context(layer.register_forward_hook(lambda own, *_: calls.append(own)))
             output = run(images)
         layout = layout_of(output)
+        if others := passed_over(output, layout):
+            logger.warning(
+                "%s returns several maps. The first is taken for the logits, and not %s. To choose, name one 'logits'.",
+                type(model).__name__,
+                " or ".join(map(repr, others)),
+            )
         maps = layout.read(output).detach().float()
         classes = maps.shape[1]
         if isinstance(layout, Masks):

@@ -98,15 +98,16 @@ def test_without_a_rate_for_the_network_only_the_subspace_learns(inputs):
     assert method.adapter.scale.any()
 
 
-def test_a_deferred_update_gives_what_an_immediate_one_does(inputs):
-    at_once, deferred, never = gold(), gold(), gold()
-    deferred.deferring = never.deferring = True
-    for images in inputs[:5]:
-        assert torch.equal(deferred.step(images), at_once.step(images))
-        never.step(images)
+def test_a_deferred_update_gives_what_an_immediate_one_does_even_if_it_is_left_out(inputs):
+    at_once, deferred, omitted, buffer = gold(), gold(), gold(), inputs[0].clone()
+    deferred.deferring = omitted.deferring = True
+    for images in inputs[:7]:
+        expected, found = at_once.step(images), deferred.step(buffer.copy_(images))
+        assert torch.equal(found, expected) and torch.equal(omitted.step(images), expected)
+        buffer.zero_(), found.zero_()
         deferred.update()
         deferred.update()
-    assert same_weights(never.trained, never.originals) and not same_weights(deferred.trained, deferred.originals)
+    assert same_weights(deferred.trained, at_once.trained) and not same_weights(deferred.trained, deferred.originals)
 
 
 class Calls(TorchDispatchMode):

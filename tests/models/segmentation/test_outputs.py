@@ -86,10 +86,14 @@ def test_the_rules_for_plain_modules(end):
     assert torch.equal(read(model, images), model.head(model.body(images)))
 
 
+def test_of_several_maps_with_no_usual_name_the_first_is_taken_with_a_notice(caplog):
+    model, (images,) = Small(lambda m, f: {"road": m.head(f), "depth": m.aux(f)}), frames(1)
+    assert torch.equal(read(model, images), model.head(model.body(images))) and caplog.text.count("not 'depth'") == 1
+
+
 REFUSED = {
     "int64": lambda m, f: m.head(f).argmax(1),
     r"shape \(1, 8\)": lambda m, f: f.mean((2, 3)),
-    "'depth', 'road'": lambda m, f: {"depth": m.aux(f), "road": m.head(f)},
     "boxes": lambda m, f: [{"boxes": f.mean((2, 3)), "masks": m.head(f)}],
     r"\(1, 64, 64, 5\)": lambda m, f: up(m.head(f)).permute(0, 2, 3, 1),
     r"\(1, 1024, 5\)": lambda m, f: {"logits": m.head(f).flatten(2).mT},

@@ -132,10 +132,11 @@ def test_a_whole_graph_around_an_adapted_model_names_the_way_out():
 
 
 @pytest.mark.parametrize("dtype, tolerance", [(torch.float64, 0.01), (torch.float16, 0.02), (torch.bfloat16, 0.1)])
-def test_weights_of_any_precision_adapt_and_keep_their_type(dtype, tolerance):
-    logits = adapted(Plain().to(dtype), "bn")
+@pytest.mark.parametrize("name", ["bn", "gold"])
+def test_weights_of_any_precision_adapt_and_keep_their_type(dtype, tolerance, name):
+    logits = adapted(Plain().to(dtype), name)
     assert logits.dtype == dtype
-    torch.testing.assert_close(logits.float(), adapted(Plain(), "bn"), atol=tolerance, rtol=0)
+    torch.testing.assert_close(logits.float(), adapted(Plain(), name), atol=tolerance, rtol=0)
 
 
 @pytest.mark.parametrize("part", ["", "body"])

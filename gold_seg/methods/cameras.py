@@ -1,0 +1,129 @@
+"""Several cameras on one model. They share its source weights, and nothing that the method learns."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+from gold_seg.errors import UserError
+from gold_seg.methods.base import Method
+from gold_seg.models.segmentation.base import WHOLE_BATCH, Turn
+
+#: None is the camera of frames that have no other.
+Name = str | int | None
+
+
+class Cameras:
+    """The method holds one camera's state at a time, and the others' are set aside.
+
+    With a `count`, row i of a batch is the camera named i, except within `selected`.
+    """
+
+    def __init__(self, method: Method, count: int | None = None) -> None:
+        self.method, self.count = method, count
+        self.chosen: Name = None
+        self._present: Name = None
+        #: By camera: what brings its state back, and the method's `of_last_step`.
+        self._aside: dict[Name, tuple[Callable[[], None], dict[str, Any]]] = {}
+        #: The cameras of the last call, and whether they were its rows.
+        self._last: list[Name] = [None]
+        self._by_row = False
+
+    @contextmanager
+    def selected(self, name: Name) -> Iterator[None]:
+        """Meanwhile all frames are this camera's."""
+        before, self.chosen = self.chosen, name
+        try:
+            yield
+        finally:
+            self.chosen = before
+
+    def turns(self, rows: int, windowed: bool = False) -> Iterator[Turn]:
+        """The parts of a batch. While each is yielded, the method is its camera's."""
+        self._by_row = self.count is not None and self.chosen is None
+        if self._by_row and rows != self.count:
+            raise UserError(
+                f"With cameras={self.count}, a batch has one image of each camera, and this one has {rows}. For the "
+                f"frames of one camera, use `with adaptation.camera(i):`."
+            )
+        self._last = list(range(rows)) if self._by_row else [self.chosen]
+        if self._by_row and not windowed and (together := self._together()):
+            yield together
+            return
+        for row, name in enumerate(self._last):
+            self.switch(name)
+            yield Turn(slice(row, row + 1) if self._by_row else WHOLE_BATCH, self.method.step)
+
+    def switch(self, name: Name) -> None:
+        if name == self._present:
+            return
+        method = self.method
+        self._aside[self._present] = self._set_aside(), {key: vars(method)[key] for key in method.of_last_step}
+        restore, last_step = self._aside.pop(name, (method.reset, {"events": [], "_late_events": []}))
+        restore()
+        vars(method).update(last_step)
+        self._present = name
+
+    def update(self) -> None:
+        """Do the work that any camera has deferred."""
+        self.method.update()
+        for name in [name for name, (_, last_step) in self._aside.items() if last_step["_pending"]]:
+            self.switch(name)
+            self.method.update()
+
+    def signals(self) -> dict[str, Any]:
+        """For a batch of cameras, each figure is a list with one value for each."""
+        found = []
+        for name in self._asked_about():
+            self.switch(name)
+            found.append(self.method.signals())
+        if self.chosen is not None or not self._by_row:
+            return found[0]
+        return {key: [each.get(key) for each in found] for key in found[0]}
+
+    def events(self) -> list[str]:
+        events = []
+        for name in self._asked_about():
+            own = self.method.events if name == self._present else self._aside.get(name, ((), {}))[1].get("events", [])
+            events += [f"Camera {name}: {event}" if self._by_row and self.chosen is None else event for event in own]
+        return events
+
+    def only(self) -> Method:
+        """The method as the selected camera has it, or the only one."""
+        if self.chosen is None and (self.count or {self._present, *self._aside} != {None}):
+            raise UserError("Each camera has weights of its own. Ask for them within `with adaptation.camera(name):`.")
+        self.switch(self.chosen)
+        return self.method
+
+    def reset(self) -> None:
+        """Of the selected camera, or of all."""
+        if self.chosen is None:
+            self._aside, self._present = {}, None
+        else:
+            self.switch(self.chosen)
+        self.method.reset()
+
+    def states(self) -> dict[Name, dict[str, Any]]:
+        states = {}
+        for name in [self._present, *self._aside]:
+            self.switch(name)
+            states[name] = self.method.state_dict()
+        return states
+
+    def load_states(self, states: dict[Name, dict[str, Any]]) -> None:
+        """A camera that has none starts anew."""
+        with self.selected(None):
+            self.reset()
+        for name, state in states.items():
+            self.switch(name)
+            self.method.load_state_dict(state)
+
+    def _asked_about(self) -> list[Name]:
+        return self._last if self.chosen is None else [self.chosen]
+
+    def _set_aside(self) -> Callable[[], None]:
+        return partial(self.method.load_state_dict, self.method.state_dict())
+
+    def _together(self) -> Turn | None:
+        """One turn for all rows, where the method can keep them apart in one pass."""
+        return None

@@ -1,10 +1,10 @@
 """What `gold` costs over plain inference on the benchmark's models, taking turns on every frame in one process.
 
     python benchmarks/cost.py [--models NAME ...] [--device cuda] [--amp] [--compile] [--column calibrated]
-    python benchmarks/cost.py --onnx [--column taught]
+    python benchmarks/cost.py --onnx [--column taught] [--precision int8]
 
 Time is the wall clock, so leave the machine alone. Memory is the peak of live tensors, weights included. With --onnx,
-the adapting graph is scored and timed against the frozen one, in a process without PyTorch. `taught` takes lesson A.
+runtimes.py scores the adapting graph, and times it against a frozen one. `taught` takes lesson A.
 """
 
 import argparse
@@ -23,6 +23,7 @@ from suite.work import Work, add_work_arguments, gold_seg
 
 from gold_seg.config import resolve
 from gold_seg.errors import Interrupted, UserError
+from gold_seg.export.options import PRECISIONS
 from gold_seg.models.devices import mixed_precision
 from gold_seg.predictors.base import Frame, Predictor
 from gold_seg.runs.experiment import Experiment
@@ -41,6 +42,7 @@ def parse_arguments() -> argparse.Namespace:
     add(
         "--column", default="gold", metavar='"NAME K=V ..."', help="as in run.py: gold, calibrated, taught, every4, ..."
     )
+    add("--precision", choices=PRECISIONS, default="fp32", help="of both graphs")
     for flag in ("--amp", "--compile", "--onnx"):
         add(flag, action="store_true")
     return parser.parse_args()
@@ -115,16 +117,18 @@ def in_pytorch(work: Work, model: str) -> str:
 
 
 def in_runtimes(work: Work, model: str) -> str:
-    """Scored on the shifted rows that are video. A lesson's score is flattered, since it learnt from half of those."""
-    rows = [row for row in MODELS[model].rows if row.shift != "clean" and row.order != "photographs"]
-    size = started(work, model, rows[0], "source")[1][0].shape[:2]
+    """Scored on the rows that are video. A lesson's score is flattered, since it learnt from half of those."""
+    clean = next(row for row in MODELS[model].rows if row.shift == "clean")
+    rows = [clean, *(row for row in MODELS[model].rows if row.shift != "clean" and row.order != "photographs")]
+    folders = [work.linked(model, f"{row.name}/0", work.frames(row)) for row in rows]
+    size = started(work, model, rows[-1], "source")[1][0].shape[:2]
     calibration = calibration_of(work, model, work.options.column)
     graphs = [work.folder / f"{model}_{kind}.onnx" for kind in ("frozen", "adapting")]
     adapting = ["--adapting", *(["--calibration", calibration] if calibration else [])]
+    both = [*work.model_arguments(model), "--precision", work.options.precision, "--input", folders[0] / "images"]
     for graph, more in zip(graphs, ([], adapting), strict=True):
-        if gold_seg("export", *work.model_arguments(model), *more, "--size", *size, "--out", graph):
+        if gold_seg("export", *both, *more, "--size", *size, "--out", graph):
             raise UserError(f"The model {model} could not be exported.")
-    folders = [work.linked(model, f"{row.name}/0", work.frames(row)) for row in rows]
     command = [sys.executable, Path(__file__).with_name("runtimes.py"), str(work.options.frames), *graphs, *folders]
     return subprocess.check_output(command, text=True)
 

@@ -19,11 +19,14 @@ class AdaptingModel:
         self.size = images.shape[3], images.shape[2]
         self.state = np.zeros(state.shape, np.float32)
 
+    def prepared(self, bgr: np.ndarray) -> np.ndarray:
+        colours = cv2.resize(bgr, self.size)[..., :: -1 if self.notes["order"] == "rgb" else 1]
+        images = (colours / 255 - self.notes["mean"]) / self.notes["std"]
+        return np.ascontiguousarray(images.transpose(2, 0, 1)[None], np.float32)
+
     def __call__(self, bgr: np.ndarray) -> tuple[np.ndarray, float]:
         """The frame's logits (C, H, W), and the gate."""
-        colours = cv2.resize(bgr, self.size)[..., :: -1 if self.notes["order"] == "rgb" else 1]
-        images = ((colours / 255 - self.notes["mean"]) / self.notes["std"]).transpose(2, 0, 1)[None]
-        inputs = {"input": images.astype(np.float32), "state": self.state}
+        inputs = {"input": self.prepared(bgr), "state": self.state}
         logits, self.state, gate = self.session.run(["logits", "next_state", "gate"], inputs)
         return logits[0], gate.item()
 

@@ -14,6 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--trust-checkpoint", action="store_true", help="allow unrestricted pickle, which can run code")
     add("--adapting", action="store_true", help="with --model: write a graph that goes on adapting")
     add("--calibration", metavar="FILE", help="with --adapting: the model's calibration")
+    add("--cameras", type=int, metavar="N", help="with --adapting: a batch of N cameras, each with its own state")
     add("--cfg-options", nargs="+", action="extend", metavar="K=V", help="with --model, as in method.depth=0.3")
     add("--out", type=Path, metavar="FILE", help="a .pth or .onnx file (default: RUN/adapted.pth, or model.onnx)")
     add(
@@ -35,7 +36,9 @@ def run(arguments: argparse.Namespace) -> None:
         raise UserError("A graph has a fixed size. Pass the frames' height and width as --size H W.")
     if arguments.calibration and not arguments.adapting:
         raise UserError("--calibration needs --adapting.")
-    given = {key: value for key in ("precision", "opset") if (value := getattr(arguments, key)) is not None}
+    if arguments.cameras is not None and not arguments.adapting:
+        raise UserError("--cameras needs --adapting.")
+    given = {key: value for key in ("precision", "opset", "cameras") if (value := getattr(arguments, key)) is not None}
     options, size = GraphOptions(**given), tuple(arguments.size)
     options.require_frames(bool(arguments.input))
     from gold_seg.jobs.exporting import export, export_model
@@ -50,7 +53,7 @@ def run(arguments: argparse.Namespace) -> None:
         print(f"Wrote {out}.")
     else:
         out, arguments.config = arguments.out or Path("model.onnx"), None
-        own = "out", "size", "adapting", "precision", "opset", "input"
+        own = "out", "size", "adapting", "precision", "opset", "input", "cameras"
         settings = settings_from(arguments, "segmentation", own)
         shape, comparison = export_model(settings, out, size, arguments.adapting, options, arguments.input)
         print(f"Wrote {out}. After the model's own resizing, its input has the shape {shape}.")

@@ -30,7 +30,10 @@ class _Pass(nn.Module):
         self.network, self.tracker, self.model = network, tracker, network.model
 
     def forward(self, images: Tensor, state: Tensor, usable: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        frame = TrackedPass(self.tracker, state, usable, len(images))
+        if state.dim() == 1:
+            frame = TrackedPass(self.tracker, state, usable, len(images))
+        else:
+            frame = TrackedPass(self.tracker, state, usable, windows=len(self.network.windows(images)))
         with replaced_statistics(self.tracker.layers, frame.choose):
             logits = self.network.in_one_pass(images)
         assert frame.plan is not None
@@ -50,19 +53,39 @@ class _Adapting(nn.Module):
         self.taught_values = nn.ParameterList(value.float() for value in lesson.values())
 
     def forward(self, images: Tensor, state: Tensor) -> tuple[Tensor, ...]:
-        faults = input_faults(self.network, images)
-        # A state that has been damaged on its way back starts anew. TensorRT 8.6 reduces nothing but floats.
-        given = torch.where(faults[0], 0.0, images), torch.where(is_finite(state), state, 0.0), faults.float().sum() < 1
-        logits, state, gate = self.one_pass(*given)
-        conditions = []
+        if state.dim() == 1:
+            given = self._guarded(images, state)
+        else:
+            frames, states, usable = zip(*map(self._guarded, images.split(1), state.unbind()), strict=True)
+            given = torch.cat(frames), torch.stack(states), torch.stack(usable)
+        *outputs, gate = self.one_pass(*given)
+        conditions: list[Tensor] = []
         if self.taught_names:
             weights = dict(zip(self.taught_names, self.taught_values, strict=True))
-            taught_logits, taught_state, _ = torch.func.functional_call(self.one_pass, weights, given)
-            taught = gate >= 1
-            logits, state = torch.where(taught, taught_logits, logits), torch.where(taught, taught_state, state)
-            conditions = [taught]
+            *taught_outputs, _ = torch.func.functional_call(self.one_pass, weights, given)
+            outputs, conditions = _chosen(gate >= 1, taught_outputs, outputs)
+        logits, state = outputs
         scalars = unflattened(state).scalars
-        return logits, state, scalars.shift[None], scalars.gate[None], *conditions
+        return logits, state, scalars.shift.reshape(-1), scalars.gate.reshape(-1), *conditions
+
+    def _guarded(self, images: Tensor, state: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """One camera's images and state, and whether the images are usable."""
+        faults = input_faults(self.network, images)
+        # A state that has been damaged on its way back starts anew. TensorRT 8.6 reduces nothing but floats.
+        return torch.where(faults[0], 0.0, images), torch.where(is_finite(state), state, 0.0), faults.float().sum() < 1
+
+
+def _chosen(taught: Tensor, lesson: list[Tensor], source: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
+    """Each camera's outputs from its own pass, and the scalar conditions on which the graph skips a pass."""
+    if not taught.dim():
+        return [torch.where(taught, *pair) for pair in zip(lesson, source, strict=True)], [taught]
+    count, outputs = taught.float().sum(), []
+    some, every = count > 0, count >= len(taught)
+    for by_lesson, by_source in zip(lesson, source, strict=True):
+        by_lesson = torch.where(some, by_lesson, torch.zeros_like(by_lesson))
+        rows = taught.reshape(-1, *[1] * (by_lesson.dim() - 1))
+        outputs.append(torch.where(every, by_lesson, torch.where(rows, by_lesson, by_source)))
+    return outputs, [every, some]
 
 
 def write_adapting_graph(
@@ -75,7 +98,10 @@ def write_adapting_graph(
     settings: TrackerSettings,
     calibration: Calibration | None = None,
 ) -> str:
-    """As `write_onnx`. The graph takes inputs of the shape of `example`. Without `frames`, some are generated."""
+    """As `write_onnx`. Without `frames`, some are generated.
+
+    The graph takes inputs of the shape of `example`. With cameras, that and each frame is one camera's.
+    """
     with probing(network.model):
         statistics = FrameStatistics(network, settings, calibration.correction if calibration else None)
         state = statistics.prepare(network.windows(example)[0])
@@ -86,4 +112,8 @@ def write_adapting_graph(
             )
         module = _Adapting(network, statistics.tracker, calibration.lesson if calibration else {})
         frames = frames or generated_frames(network, example)
+        if cameras := options.cameras:
+            # Each camera is at another place in the frames.
+            frames = [torch.cat([frames[(at + k) % len(frames)] for k in range(cameras)]) for at in range(len(frames))]
+            example, state = frames[0], statistics.tracker.initial_state(cameras)
         return write_onnx(module, {"input": example, "state": state}, OUTPUTS, path, notes, options, frames)

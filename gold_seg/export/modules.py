@@ -37,16 +37,21 @@ def export_onnx(
     precision: str = "fp32",
     opset: int = USUAL_OPSET,
     input: Sequence[Tensor] = (),
+    cameras: int | None = None,
     **settings: Any,
 ) -> None:
     """Write a graph that goes on adapting, for any segmentor that `adapt` takes, and with the same keywords.
 
     `example` is an input (N, channels, H, W) as the model takes it, and fixes the graph's shape. `input` holds more of
-    them, from which int8 takes its ranges. It prints one line on how the graph compares with PyTorch.
+    them, from which int8 takes its ranges. With `cameras`, row i of the batch is camera i, with a state of its own.
+    It prints one line on how the graph compares with PyTorch.
     """
     if not isinstance(example, Tensor) or example.dim() != 4:
         raise UserError("The example must be a tensor (N, channels, H, W), as the model takes it.")
-    options, chosen = GraphOptions(precision, opset), build_settings(TrackerSettings, settings, "method")
+    options, chosen = GraphOptions(precision, opset, cameras), build_settings(TrackerSettings, settings, "method")
+    if cameras and len(example) not in (1, cameras):
+        raise UserError(f"The example has {len(example)} images. Give one, or one for each of the {cameras} cameras.")
+    example = example[:1] if cameras else example
     frames = _frames(input, example)
     options.require_frames(bool(frames))
     require_writable(Path(path))
@@ -64,8 +69,10 @@ def export_onnx(
 
 
 def _frames(given: Sequence[Tensor], example: Tensor) -> list[Tensor]:
-    """A tensor of many frames counts as a list of them."""
-    frames = list(given.split(len(example)) if isinstance(given, Tensor) and given.dim() == 4 else given)
+    """A larger batch counts as several frames."""
+    frames: list[Tensor] = []
+    for batch in [given] if isinstance(given, Tensor) and given.dim() == 4 else given:
+        frames += batch.split(len(example)) if isinstance(batch, Tensor) else [batch]
     if not all(isinstance(frame, Tensor) and frame.shape == example.shape for frame in frames):
         raise UserError(f"input must hold tensors of the example's shape, {tuple(example.shape)}.")
     return [frame.detach().to("cpu", torch.float) for frame in frames[:: len(frames) // (MOST_FRAMES + 1) + 1]]

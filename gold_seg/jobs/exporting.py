@@ -85,7 +85,7 @@ def export_model(
     options: GraphOptions,
     frames_at: str | None = None,
 ) -> tuple[tuple[int, ...], str]:
-    """A segmentor as it was trained, with no run. Returns the input's shape, and how the graph compares with PyTorch."""
+    """A segmentor as it was trained, with no run. Returns the input's shape, and the comparison with PyTorch."""
     if out.suffix.lower() != ".onnx":
         raise UserError(f"--out {out} must end in .onnx.")
     values = dict(settings.method)
@@ -106,7 +106,7 @@ def export_model(
             comparison = write_adapting_graph(network, example, partial, notes, options, frames, gold, calibration)
         else:
             comparison = write_frozen_graph(network, example, partial, notes, options, frames)
-    return tuple(example.shape), comparison
+    return (options.cameras or len(example), *example.shape[1:]), comparison
 
 
 def _model_and_frames(

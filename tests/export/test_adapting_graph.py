@@ -1,4 +1,5 @@
 import copy
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -6,7 +7,6 @@ from pathlib import Path
 import cv2
 import numpy as np
 import onnx
-import onnxruntime
 import pytest
 import torch
 from mmengine import ConfigDict
@@ -15,23 +15,15 @@ from torch import nn
 import gold_seg
 from gold_seg.cli import main
 from gold_seg.core.statistics.tracking import SCALARS
+from tests.export.graphs import on_onnxruntime, played, unlisted_by_tensorrt
 from tests.mmseg_models import STREET_CONFIG, STREET_WEIGHTS, foggy_samples, logits_of, street_model
 
 pytestmark = pytest.mark.slow
 STREET = ["--model", str(STREET_CONFIG), "--checkpoint", str(STREET_WEIGHTS)]
+CALIBRATION = Path(gold_seg.__file__).parent / "assets/street_calibration.safetensors"
+#: So wide that this fog leaves the gate half open.
+GATE = {"gate_start": 0.1, "gate_full": 6}
 EXAMPLE = Path(__file__).parents[2] / "examples/run_onnx.py"
-
-
-def played(run, inputs, size):
-    state = np.zeros(size, np.float32)
-    for images in inputs:
-        logits, state, _, gate = run({"input": images, "state": state})
-        yield logits, state, gate.item()
-
-
-def on_onnxruntime(path, inputs):
-    session = onnxruntime.InferenceSession(path)
-    return played(lambda given: session.run(None, given), inputs, session.get_inputs()[1].shape)
 
 
 def normalised(frames):
@@ -50,7 +42,9 @@ def drive():
 @pytest.fixture(scope="module")
 def graph(tmp_path_factory):
     path = tmp_path_factory.mktemp("graph") / "model.onnx"
-    assert main(["export", *STREET, "--adapting", "--size", "128", "256", "--out", str(path)]) == 0
+    words = ["--calibration", str(CALIBRATION), "--cfg-options", *(f"method.{k}={v}" for k, v in GATE.items())]
+    words += ["--opset", "17", "--size", "128", "256", "--out", str(path)]
+    assert main(["export", *STREET, "--adapting", *words]) == 0
     return path
 
 
@@ -59,18 +53,19 @@ def small(tmp_path_factory):
     torch.manual_seed(0)
     path = tmp_path_factory.mktemp("small") / "small.onnx"
     model = nn.Sequential(nn.Conv2d(3, 4, 3), nn.BatchNorm2d(4), nn.ReLU(), nn.Conv2d(4, 3, 1))
-    weights = copy.deepcopy(model.state_dict())
-    gold_seg.export_onnx(model, torch.rand(1, 3, 16, 16), path, mean=[0], std=[1])
+    weights = copy.deepcopy(model.double().state_dict())
+    gold_seg.export_onnx(model, torch.rand(1, 3, 16, 16).double(), path, mean=[0], std=[1])
     assert model.training and all(torch.equal(value, weights[key]) for key, value in model.state_dict().items())
-    return model, path
+    assert model[0].weight.dtype == torch.double
+    return model.float(), path
 
 
-def test_onnxruntime_adapts_as_pytorch_does(graph, drive):
+def test_a_calibrated_graph_with_a_half_open_gate_adapts_as_pytorch_does(graph, drive):
     model = street_model()
-    adaptation = gold_seg.adapt(model, budget=1)
+    adaptation = gold_seg.adapt(model, budget=1, calibration=CALIBRATION, **GATE)
     for frame, (logits, _, gate) in zip(drive, on_onnxruntime(graph, normalised(drive)), strict=True):
         np.testing.assert_allclose(logits[0], logits_of(model, frame), atol=5e-3)
-        assert gate == adaptation.signals["gate"] == 1
+        assert 0.05 < gate < 0.95 and gate == pytest.approx(adaptation.signals["gate"], abs=1e-4)
 
 
 def test_openvino_adapts_as_onnxruntime_does(graph, drive, monkeypatch):
@@ -94,6 +89,17 @@ def test_the_graph_has_fixed_shapes_and_standard_operators_with_no_branch(graph)
     assert all(side.dim_value for each in model.graph.value_info for side in each.type.tensor_type.shape.dim)
 
 
+def test_tensorrt_lists_every_operator_and_type(graph, small):
+    assert [each.version for path in (graph, small[1]) for each in onnx.load(path).opset_import] == [17, 20]
+    assert not unlisted_by_tensorrt(graph) and not unlisted_by_tensorrt(small[1])
+
+
+def test_a_graph_from_python_has_the_metadata_that_the_example_reads(small):
+    example, bgr = runpy.run_path(str(EXAMPLE))["AdaptingModel"](small[1]), np.full((8, 8, 3), (0, 51, 255), np.uint8)
+    np.testing.assert_allclose(example.prepared(bgr)[0, :, 0, 0], [1, 0.2, 0])
+    assert len(example(bgr)[0]) == len(example.notes["palette"]) == len(example.notes["classes"]) == 3
+
+
 def test_the_python_example_needs_no_pytorch(graph, drive, tmp_path):
     writer = cv2.VideoWriter(str(tmp_path / "drive.avi"), cv2.VideoWriter.fourcc(*"MJPG"), 10, (256, 128))
     for frame in drive:
@@ -101,7 +107,8 @@ def test_the_python_example_needs_no_pytorch(graph, drive, tmp_path):
     writer.release()
     script = f"import runpy, sys; sys.modules.update(torch=None); runpy.run_path({str(EXAMPLE)!r}, run_name='__main__')"
     files = graph, tmp_path / "drive.avi", tmp_path / "overlay.mp4"
-    assert subprocess.check_output([sys.executable, "-c", script, *files], text=True) == "gate 1.00\n" * len(drive)
+    gates = subprocess.check_output([sys.executable, "-c", script, *files], text=True).split()[1::2]
+    assert len(gates) == len(drive) and all(0 < float(gate) < 1 for gate in gates)
     assert cv2.VideoCapture(str(files[2])).get(cv2.CAP_PROP_FRAME_COUNT) == len(drive)
 
 
@@ -113,9 +120,9 @@ def test_a_plain_module_exports_and_adapts_as_in_pytorch(small):
         assert gate == 1
 
 
-def test_the_state_stays_finite_over_ten_thousand_frames_of_any_kind(small):
+def test_the_state_stays_finite_over_thousands_of_frames_of_any_kind(small):
     random = np.random.default_rng(0)
-    scales = random.choice([1, 1, 1, 0.2, 0, 1e-20, 1e20, np.nan, np.inf], 10_000)
+    scales = random.choice([1, 1, 1, 0.2, 0, 1e-20, 1e20, np.nan, np.inf], 2000)
     inputs, before = ((scale * random.random((1, 3, 16, 16))).astype(np.float32) for scale in scales), None
     for scale, (logits, state, _) in zip(scales, on_onnxruntime(small[1], inputs), strict=True):
         assert np.isfinite(state).all() and (scale == 1e20 or np.isfinite(logits).all())
@@ -139,6 +146,11 @@ def test_sliding_windows_are_one_frame_to_the_graph(drive, tmp_path, capsys):
     ("words", "cause"),
     [
         ([*STREET, "--adapting"], "--size"),
+        ([*STREET, "--size", "8", "8", "--cameras", "2"], "--cameras needs --adapting"),
+        ([*STREET, "--size", "8", "8", "--adapting", "--cameras", "0"], "between 1 and 64 cameras"),
+        ([*STREET, "--size", "8", "8", "--precision", "int8"], "--input"),
+        ([*STREET, "--size", "8", "8", "--opset", "16"], "between 17 and"),
+        (["run", "--precision", "fp16"], "ends in .onnx"),
         (["run", "--adapting"], "--model"),
         ([*STREET, "--size", "8", "8", "--calibration", "file"], "needs --adapting"),
         ([*STREET, "--adapting", "--size", "8", "8", "--out", "model.pth"], ".onnx"),

@@ -55,8 +55,9 @@ def test_stock_mmseg_predicts_as_the_frozen_model(run, frozen, drive, tmp_path):
 
 
 @pytest.mark.slow
-def test_onnxruntime_predicts_as_the_frozen_model(run, frozen, tmp_path):
+def test_onnxruntime_predicts_as_the_frozen_model(run, frozen, tmp_path, capsys):
     assert main(["export", str(run), "--out", str(tmp_path / "adapted.onnx")]) == 0
+    assert "predictions on 3 frames equal PyTorch's" in capsys.readouterr().out.splitlines()[-1]
     session = onnxruntime.InferenceSession(tmp_path / "adapted.onnx")
     preprocessing = json.loads(session.get_modelmeta().custom_metadata_map["preprocessing"])
     image = ((frozen[0] - preprocessing["mean"]) / preprocessing["std"]).astype(np.float32)

@@ -21,6 +21,7 @@ from gold_seg.export.checkpoint import write_checkpoint
 from gold_seg.export.frozen_graph import write_frozen_graph
 from gold_seg.export.options import MOST_FRAMES, GraphOptions
 from gold_seg.methods.registry import find_method, method_settings
+from gold_seg.models.files.checkpoints import saved_from_wrapper, without_wrapper
 from gold_seg.models.segmentation.base import SegmentationNetwork
 from gold_seg.predictors.base import Predictor
 from gold_seg.predictors.loading import load_predictor
@@ -61,13 +62,13 @@ def export(
         raise UserError(f"--out {out} is the source checkpoint, which would be lost. Choose another name.")
     size = size or tuple(recipe["frame_size"])
     predictor, frames = _model_and_frames(settings, frames_at, size)
-    if predictor.description["weights_sha256"] != state["identity"]["weights"]:
+    model, weights = predictor.network.model, state["identity"]["weights"]
+    if predictor.description["weights_sha256"] != weights and not saved_from_wrapper(weights, model):
         raise UserError(
             f"{settings.checkpoint or settings.model} no longer has the weights that the run in {folder} started "
             "from. Pass those as --checkpoint."
         )
-    model = predictor.network.model
-    model.load_state_dict(model.state_dict() | recipe["changes"])
+    model.load_state_dict(model.state_dict() | without_wrapper(recipe["changes"]))
     model.to(memory_format=torch.contiguous_format)  # type: ignore[call-overload]
     with replacing(out) as partial:
         if out.suffix.lower() == ".onnx":
@@ -115,7 +116,8 @@ def _model_and_frames(
     """The frames are spread over the input, scaled to `size`, and prepared as the network takes them."""
     if frames_at is None:
         return load_predictor(settings, lambda: np.zeros((*size, 3), np.uint8)), []
-    experiment = Experiment(dataclasses.replace(settings, data=settings.data | {"input": frames_at}))
+    data = settings.data | {"input": frames_at}
+    experiment = Experiment(dataclasses.replace(settings, data=data, method={"name": "source"}, calibration=None))
     predictor, stream, frames = experiment.predictor, experiment.stream, []
     stride = (stream.length or 0) // (MOST_FRAMES + 1) + 1
     with closing(read_batches(stream, 1)) as batches:

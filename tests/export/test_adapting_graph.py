@@ -130,16 +130,18 @@ def test_the_state_stays_finite_over_thousands_of_frames_of_any_kind(small):
         before = state
 
 
-def test_sliding_windows_are_one_frame_to_the_graph(drive, tmp_path, capsys):
+def test_sliding_windows_are_one_frame_of_their_camera(drive, tmp_path, capsys):
     model, inputs = street_model(), normalised(drive[:2])
     model.test_cfg = ConfigDict(mode="slide", crop_size=(128, 160), stride=(128, 96))
-    gold_seg.export_onnx(model, torch.from_numpy(inputs[0]), tmp_path / "slide.onnx")
+    # Few tracked layers are quick to trace.
+    settings, path = {"depth": 0.25, "steady_floor": 0}, tmp_path / "slide.onnx"
+    gold_seg.export_onnx(model, torch.from_numpy(inputs[0]), path, cameras=2, **settings)
     assert "def forward" not in capsys.readouterr().err
-    gold_seg.adapt(model, budget=1)
-    for count, (logits, state, _) in enumerate(on_onnxruntime(tmp_path / "slide.onnx", inputs)):
-        frame = drive[count]
-        assert state[-SCALARS] == count + 1
-        assert (logits[0].argmax(0) == logits_of(model, frame).argmax(0).numpy()).mean() > 0.9
+    gold_seg.adapt(model, budget=1, **settings)
+    beside_black = np.concatenate([normalised([drive[2]] * 2), inputs], 1)
+    for count, (logits, state, _) in enumerate(on_onnxruntime(path, beside_black)):
+        assert state[:, -SCALARS].tolist() == [0, count + 1]
+        assert (logits[1].argmax(0) == logits_of(model, drive[count]).argmax(0).numpy()).mean() > 0.9
 
 
 @pytest.mark.parametrize(

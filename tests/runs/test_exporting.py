@@ -11,6 +11,8 @@ import torch
 import gold_seg
 from gold_seg.cli import main
 from gold_seg.models.builtin_classifier import build
+from gold_seg.models.files.checkpoints import weights_digest
+from gold_seg.storage import load_tree, save_tree
 from tests.mmseg_models import STREET_CONFIG, STREET_WEIGHTS, foggy_samples, logits_of, street_model
 
 STOCK_MMSEG = """
@@ -55,9 +57,9 @@ def test_stock_mmseg_predicts_as_the_frozen_model(run, frozen, drive, tmp_path):
 
 
 @pytest.mark.slow
-def test_onnxruntime_predicts_as_the_frozen_model(run, frozen, tmp_path, capsys):
-    assert main(["export", str(run), "--out", str(tmp_path / "adapted.onnx")]) == 0
-    assert "predictions on 3 frames equal PyTorch's" in capsys.readouterr().out.splitlines()[-1]
+def test_onnxruntime_predicts_as_the_frozen_model(run, frozen, drive, tmp_path, capsys):
+    assert main(["export", str(run), "--input", str(drive / "images"), "--out", str(tmp_path / "adapted.onnx")]) == 0
+    assert "predictions on 4 frames equal PyTorch's" in capsys.readouterr().out.splitlines()[-1]
     session = onnxruntime.InferenceSession(tmp_path / "adapted.onnx")
     preprocessing = json.loads(session.get_modelmeta().custom_metadata_map["preprocessing"])
     image = ((frozen[0] - preprocessing["mean"]) / preprocessing["std"]).astype(np.float32)
@@ -76,6 +78,17 @@ def test_a_classifier_becomes_a_plain_state_dict(classify, tmp_path):
     (logits,) = onnxruntime.InferenceSession(tmp_path / "adapted.onnx").run(None, {"input": images.numpy()})
     torch.testing.assert_close(torch.from_numpy(logits), model(images), atol=1e-3, rtol=1e-3)
     assert not torch.allclose(model(images), source, atol=0.1)
+
+
+def test_a_run_that_a_release_saved_from_a_compiled_model_exports(run, tmp_path):
+    state = load_tree(run / "state.safetensors", "state")
+    changes = state["export"]["changes"]
+    state["identity"]["weights"] = weights_digest(torch.nn.ModuleDict({"_orig_mod": street_model()}))
+    state["export"]["changes"] = {f"_orig_mod.{name}": value for name, value in changes.items()}
+    save_tree(tmp_path / "state.safetensors", "state", state)
+    assert main(["export", str(tmp_path)]) == 0
+    exported = torch.load(tmp_path / "adapted.pth", weights_only=True)["state_dict"]
+    assert changes and all(torch.equal(exported[name], value) for name, value in changes.items())
 
 
 def test_the_source_checkpoint_is_checked_and_never_replaced(segment, tmp_path, capsys):

@@ -37,7 +37,7 @@ def constant(graph: ir.Graph, array: np.ndarray) -> ir.Value:
     tensor, number = ir.tensor(array), len(graph.initializers)
     while (name := f"constant_{number}") in graph.initializers:
         number += 1
-    value = ir.Value(name=name, type=ir.TensorType(tensor.dtype), shape=tensor.shape, const_value=tensor)
+    value = ir.Value(name=name, type=ir.TensorType(tensor.dtype), shape=ir.Shape(array.shape), const_value=tensor)
     graph.register_initializer(value)
     return value
 

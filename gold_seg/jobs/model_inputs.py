@@ -12,6 +12,7 @@ from gold_seg.config import RunSettings
 from gold_seg.errors import UserError, blamed_on
 from gold_seg.models.segmentation.base import SegmentationNetwork
 from gold_seg.predictors.base import Predictor
+from gold_seg.progress import progress_bar
 from gold_seg.runs.experiment import Experiment
 from gold_seg.storage import require_writable
 from gold_seg.streams.base import Stream
@@ -33,8 +34,9 @@ def network_inputs(predictor: Predictor, stream: Stream, most: int | None = None
     """One pass over the stream, or over about `most` evenly spaced frames of it."""
     assert isinstance(predictor.network, SegmentationNetwork)
     stride = max(1, (stream.length or 0) // most) if most else 1
-    with closing(read_batches(stream, 1)) as batches:
-        for sample in islice((sample for batch in batches for sample in batch.samples), None, None, stride):
+    with closing(read_batches(stream, 1)) as batches, progress_bar("reading", stream.length) as advance:
+        for end, sample in islice(((batch.end, each) for batch in batches for each in batch.samples), 0, None, stride):
+            advance(end, "")
             with blamed_on(f"The test pipeline fails on the frame {sample.name}"):
                 images = predictor.prepare(predictor.frames_of([sample]))
             yield from predictor.network.windows(images)

@@ -52,11 +52,7 @@ def teach(settings: RunSettings, inputs: Sequence[str], options: LessonSettings,
         )
     network.model.eval().requires_grad_(False)
     correction = dataclasses.replace(calibration.correction, taught=True)
-    identity = [
-        calibration_digest(calibration),
-        *(each.fingerprint() for each in streams),
-        *dataclasses.astuple(options),
-    ]
+    identity = [calibration_digest(calibration), [each.fingerprint() for each in streams], dataclasses.asdict(options)]
     progress = out.with_name(f"{out.name}.progress")
     saved = load_tree(progress, "progress") if progress.exists() else {}
     if saved and saved["identity"] != identity:
@@ -94,8 +90,8 @@ def teach(settings: RunSettings, inputs: Sequence[str], options: LessonSettings,
     kept = [[example.frame for example in evenly(drive, max(2, KEPT_FRAMES // len(new)))] for drive in new]
     lesson = calibration.lesson | {name: each.detach() for name, each in student.weights.items()}
     taught = Calibration(correction, mentor.head, calibration.clean_frames, lesson, calibration.taught_frames + kept)
-    notes = {"frames": sum(map(len, new)), "aside": len(saved["aside"]), "steps": student.steps}
-    notes |= {"agreement": [saved["before"], after]}
+    counts = {"frames": sum(map(len, new)), "aside": len(saved["aside"]), "steps": student.steps}
+    notes = {**counts, "agreement": [saved["before"], after]}
     save_calibration(out, taught, experiment.predictor.description["weights_sha256"], notes)
     progress.unlink()
     return notes

@@ -119,7 +119,7 @@ class Student(Stateful):
         for frame, example in zip(frames, examples, strict=True):
             left, mirrored = int(torch.randint(whole - width + 1, ())), torch.rand(()) < 0.5
             # A label's cells need not line up with the crop's edges, and a folder's frames need not be of one size.
-            window = [[(-width if mirrored else width) / whole, 0, (2 * left + width) / whole - 1], [0, 1, 0]]
+            window = [[(-width if mirrored else width) / whole, 0, (2 * left + width) / whole - 1], [0.0, 1.0, 0.0]]
             crops.append(_sampled(frame, window, (height, width)))
             target = example.target.to(frame.device).float()
             targets.append(_sampled(target, window, (rows, math.ceil(columns * width / whole))))
@@ -141,14 +141,14 @@ def agreement_on(
 
 def _behind(network: SegmentationNetwork, first: NormLayer, images: Tensor) -> dict[str, nn.Parameter]:
     """The weights that move the logits but not the first layer's statistics, so that the gate stays as it is."""
-    weights = {
-        name: each.requires_grad_() for name, each in network.model.named_parameters() if each.is_floating_point()
-    }
+    weights = dict(network.model.requires_grad_().named_parameters())
     measured: list[Tensor] = []
     with replaced_statistics([first], lambda _, values: measured.append(values)):
         logits = network(images).logits
     ahead, used = (_reaching(result, weights) for result in (measured[0], logits))
-    return {name: each for name, each in weights.items() if each.requires_grad_(name in used - ahead).requires_grad}
+    for name in weights.keys() - (used - ahead):
+        weights.pop(name).requires_grad_(False)
+    return weights
 
 
 def _reaching(result: Tensor, weights: dict[str, nn.Parameter]) -> set[str]:

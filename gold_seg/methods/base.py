@@ -195,7 +195,7 @@ class Method(Stateful, ReleasedNames, ABC):
                 if self.statistics:
                     self.statistics.pending.clear()
         self.steps += 1
-        return logits.detach()
+        return logits.detach() if logits.requires_grad else logits
 
     def update(self) -> None:
         """Do the work that the last step has deferred, if any."""

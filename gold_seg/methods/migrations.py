@@ -22,6 +22,7 @@ GOLD_IGNORES = {
     "segmentation": ("step_images", "mirror", "teacher_momentum", "trains", "mixed_below", "run_prior"),
     "classification": (
         *("pull_back", "subspace_pull_back", "balance", "step_pixels", "depth", "steady_floor", "steady_jump"),
+        "steady_shift",
     ),
 }
 #: With method.learner="confidence", a classifier gets segmentation's `gold`, with these defaults.

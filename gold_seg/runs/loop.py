@@ -193,7 +193,7 @@ class Run(Stateful):
             self.pictures.flush()
         self.log_size = self.log.sync()
         recipe = export_recipe(self.experiment, self.method, self.frame_size)
-        content = {"identity": self.identity, "run": self.state_dict(), "export": recipe}
+        content: dict[str, Any] = {"identity": self.identity, "run": self.state_dict(), "export": recipe}
         content |= {"audit": self.audit.state_dict()} if self.audit else {}
         content |= {"cameras": list(self.cameras.states().items())} if self.stream.cameras else {}
         save_tree(self.folder / work_dir.STATE, "state", content)
@@ -230,7 +230,7 @@ class Run(Stateful):
 
     def _audit(self) -> Audit:
         experiment, calibration = self.experiment, self.experiment.source.calibration
-        mentored = experiment.method_kind.name == "mentor" or getattr(experiment.method_settings, "mentor_every", 0)
+        mentored = getattr(experiment.method_settings, "mentor_every", 0) or experiment.method_kind.name == "mentor"
         blind = bool(mentored or (calibration and calibration.lesson))
         return Audit(Mentor(experiment.auditing, "--audit"), self.stream.length, blind)
 

@@ -73,5 +73,5 @@ def save_audited(shot: Shot, mentor: np.ndarray, palette: Palette, folder: Path)
     assert shot.source is not None
     frame = shot.frame(shot.size_within(*AUDITED_SIZE))
     maps = [colour_map(ids, palette, frame.size).convert("RGB") for ids in (shot.source, shot.prediction, mentor)]
-    row = np.hstack([frame, *(Image.blend(frame, each, OPACITY) for each in maps)])
+    row = np.hstack([np.asarray(each) for each in (frame, *(Image.blend(frame, layer, OPACITY) for layer in maps))])
     save_picture(Image.fromarray(row), folder / f"{shot.index:09d}.jpg", quality=80)

@@ -15,7 +15,8 @@ CASES = [
     (name, task)
     for name, kind in method_classes().items()
     for task in kind.tasks
-    if kind.__module__.startswith("gold_seg.")
+    # `mentor` needs a calibration, which tests/mentor has.
+    if kind.__module__.startswith("gold_seg.") and name != "mentor"
 ]
 pytestmark = pytest.mark.parametrize(("name", "task"), CASES)
 

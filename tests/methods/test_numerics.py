@@ -70,7 +70,7 @@ def test_with_the_gate_open_a_frame_with_no_step_waits_once(school, options, mon
             model(images)
             waits.append(gpu.waits - before)
         assert adaptation.signals["gate"] in (1, [1, 1])
-    # The ninth frame takes the default budget's first step, and the tenth refreshes the basis.
+    # The ninth frame takes the default budget's first step. The tenth checks its effect, and refreshes the basis.
     assert waits[1:8] + waits[10:] == [1] * 11
 
 

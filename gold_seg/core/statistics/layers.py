@@ -73,13 +73,18 @@ class NormLayer:
         maps = maps.detach() if maps.requires_grad else maps
         if not cameras:
             return channel_moments((_sampled(maps.flatten(0, -2)) if self.axis == -1 else subsampled(maps)).float())
-        # The cameras' channels side by side.
+        # To (samples, cameras, C, ...).
         if self.axis == -1:
-            maps = _sampled(maps.unflatten(0, (-1, cameras)).movedim(1, -2).flatten(0, -3)).flatten(1)
+            maps = _sampled(maps.unflatten(0, (-1, cameras)).movedim(1, -2).flatten(0, -3)).float()
         else:
-            maps = subsampled(maps).unflatten(0, (-1, cameras)).flatten(1, 2)
-        mean, variance = channel_moments(maps.float())
-        return mean.view(cameras, -1), variance.view(cameras, -1)
+            maps = subsampled(maps).unflatten(0, (-1, cameras)).float()
+        if not torch.compiler.is_compiling() and maps.dim() == 5 and maps.stride(2) == 1:
+            # With the channels last, BatchNorm's kernel is the faster, though it takes one camera at a time.
+            means, variances = zip(*(channel_moments(own) for own in maps.unbind(1)), strict=True)
+            return torch.stack(means), torch.stack(variances)
+        axes = [0, *range(3, maps.dim())]
+        mean = maps.mean(axes, keepdim=True)
+        return mean.view(cameras, -1), (maps - mean).square_().mean(axes)
 
     def affine(self, given: Moments, source: Moments) -> tuple[Tensor, Tensor]:
         """The scale and shift that take values with the `given` statistics to the `source`'s."""

@@ -108,6 +108,7 @@ class Tracker:
         active = active_channels(self.layers[0], self.sources[0][1])
         self.jump_weights = active / active.sum().clamp_min(1)
         self.source_mean, self.source_variance = correction.source
+        self.source_deviation = correction.unit[0]
         self.padded_variance = self.source_variance + correction.eps
         floor = 0.0 if correction.taught else settings.steady_floor * settings.stream_share
         floors = correction.by_channel([floor * (layer.is_batch_norm or layer.is_convolution) for layer in self.layers])
@@ -168,7 +169,7 @@ class Tracker:
         changes = blend * (torch.addcmul(running, running, weights, value=-1) - correction.source)
         (mean_change, variance_change), (mean_slope, variance_slope) = changes.unbind(-2), (blend * weights).unbind(-2)
         scaled = self.padded_variance * (log_scale + log_scale).exp()
-        mean = torch.addcmul(self.source_mean + mean_change, mean_offset, correction.unit[0])
+        mean = torch.addcmul(self.source_mean + mean_change, mean_offset, self.source_deviation)
         # In this order, a shut gate gives the source's variance to the bit.
         variance = torch.addcmul(self.source_variance + (scaled - self.padded_variance), scaled, variance_change)
         widths = correction.widths

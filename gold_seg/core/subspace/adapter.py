@@ -1,5 +1,7 @@
 """GOLD's adapter: A(f) = f + V (S ⊙ Vᵀ f)."""
 
+from typing import ClassVar
+
 import torch
 from torch import Tensor, nn
 
@@ -12,7 +14,7 @@ class SubspaceAdapter(Stateful):
     `scale` S is a vector (r,), or with `full` a matrix (r, r) that also mixes the directions. It starts at 0.
     """
 
-    stateful = ("basis", "scale")
+    stateful: ClassVar[tuple[str, ...]] = ("basis", "scale")
 
     def __init__(self, basis: Tensor, full: bool = False) -> None:
         rank = basis.shape[1]

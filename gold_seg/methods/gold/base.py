@@ -1,7 +1,7 @@
 """What `gold` has in both tasks: the adapter, and the guard against bad input and collapse."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -33,7 +33,7 @@ class Gold(Method):
     """The name stands for one subclass in each task."""
 
     name = "gold"
-    stateful = ("subspace", "learner", "shares", "next_check")
+    stateful: ClassVar[tuple[str, ...]] = ("subspace", "learner", "shares", "next_check")
     of_last_step = (*Method.of_last_step, "updated")
     statistics: FrameStatistics | StreamStatistics
     adapter: SubspaceAdapter

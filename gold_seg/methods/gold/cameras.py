@@ -31,20 +31,20 @@ class GradientFreeCameras(Cameras):
     def see(self, images: Tensor, states: Tensor) -> tuple[Output, Tensor, list[Moments], Tensor]:
         """As `SegmentationGold.see`, with a row for each camera."""
         network = self.method.network
-        faults = faults_by_row(network, images)
+        faults = faults_by_row(network, images).view(len(images), -1)
         output, states, used = self.method.statistics.tracked(network, images, states, ~faults.any(1))
         report = torch.cat([faults, output.logits.sum((1, 2, 3))[:, None], states[:, -SCALARS:]], 1)
         return output, states, used, report
 
     def step(self, images: Tensor) -> Tensor:
-        gold, states, taught = self.method, [], []
+        gold, before, taught = self.method, [], []
         for row in range(len(images)):
             self.switch(row)
-            states.append(gold.statistics.prepare(images))
+            before.append(gold.statistics.prepare(images))
             taught.append(gold.taught)
         most_taught = 2 * sum(taught) > len(taught)
         with gold._running(), gold.weights(most_taught):
-            output, states, used, report = self._see(images, torch.stack(states))
+            output, states, used, report = self._see(images, torch.stack(before))
         by_layer = [zip(mean, variance, strict=True) for mean, variance in used]
         logits = output.logits
         for row, values in enumerate(report.tolist()):

@@ -117,9 +117,9 @@ class Report(NamedTuple):
 
 
 def faults_by_row(network: Network, images: Tensor) -> Tensor:
-    """(N, 4). A classifier's batch is judged as a whole, and has one row."""
+    """(N, 4), or (4,) for one image, and for a classifier's batch, which is judged as a whole."""
     if len(images) == 1 or network.task == "classification":
-        return input_faults(network, images)[None]
+        return input_faults(network, images)
     return torch.stack([input_faults(network, image) for image in images.split(1)])
 
 
@@ -305,7 +305,8 @@ class ConfidenceLearner(Stateful):
         pull(self.optimized, self.originals, max(relaxation, settings.pull_back * stepped))
         for coarse, precise in zip(self.coarse, self.precise, strict=True):
             coarse.data.copy_(precise)
-        self.adapter.scale.data *= 1 - max(relaxation, settings.subspace_pull_back)
+        with torch.no_grad():
+            self.adapter.scale.mul_(1 - max(relaxation, settings.subspace_pull_back))
         return stepped
 
     def _apply_gradients(self, stepped: bool) -> None:

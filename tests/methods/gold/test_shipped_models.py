@@ -1,6 +1,7 @@
 """Frozen, folded, repeated and 16-bit layers: `gold` acts on each as on the plain model, or says that it can't."""
 
 import hashlib
+from functools import partial
 
 import pytest
 import torch
@@ -187,3 +188,11 @@ def test_what_a_release_saved_from_a_compile_wrapper_still_loads(school, tmp_pat
         play(wrapper, NIGHT[:1].repeat(3, 1, 1, 1))
         adaptation.load_state_dict(state | {"weights": digest.hexdigest()})
         assert torch.equal(play(wrapper), expected)
+
+
+def test_frozen_layers_that_are_called_twice_compile(school, monkeypatch):
+    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="eager"))
+    model = Twice(school.model())
+    model.model[4] = FrozenBatchNorm2d(12)
+    found, expected = (adapted(model, NIGHT[:2], budget=1, compile=compiled) for compiled in (True, False))
+    assert_close(found, expected, atol=2e-3, rtol=1e-3)

@@ -246,7 +246,7 @@ def test_an_mmseg_model_adapts_alike_however_it_was_prepared():
 
 class Fixed(Plain):
     def forward(self, images):
-        return super().forward(images + torch.zeros(32, 48))
+        return super().forward(images + torch.zeros(64, 96))
 
 
 def test_a_module_of_one_size_is_held_while_it_waits_for_its_first_call():

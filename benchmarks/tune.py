@@ -1,4 +1,4 @@
-"""The rivals' search, configs/studies/tuning_seg.py, on thinned rows of the benchmark.
+"""The baselines' search, configs/studies/tuning_seg.py, on thinned rows of the benchmark.
 
 python benchmarks/tune.py --own-model MODEL CHECKPOINT --datasets FOLDER
 """

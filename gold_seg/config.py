@@ -22,7 +22,7 @@ from gold_seg.streams.base import IGNORE
 
 #: The entries of an mmseg config that bear on inference.
 MMSEG_KEYS = ("model", "test_pipeline", "metainfo", "img_norm_cfg", "test_dataloader", "val_dataloader")
-#: Those that matter only until they have been settled into the others.
+#: Those that matter only until they have been merged into the others.
 OUTER_KEYS = ("data_preprocessor", "test_cfg", "test_evaluator", "val_evaluator", "custom_imports")
 
 

@@ -15,11 +15,11 @@ from gold_seg.core.statistics.settings import TrackerSettings
 from gold_seg.core.statistics.shift import coordinates
 from gold_seg.errors import UserError
 
-#: The gate begins to open at the shift that this share of single clean frames stays below.
+#: The gate begins to open at the shift that this fraction of single clean frames stays below.
 CLEAN_QUANTILE = 0.8
 #: Frames of one short drive are too much alike to show how far clean frames stray.
 LEAST_THRESHOLD = 0.25
-#: Where the fitting starts in deep layers. Knowing the clean statistics makes a small share safe there.
+#: Where the fitting starts in deep layers. Knowing the clean statistics makes a small blend weight safe there.
 DEEP_WEIGHT = 0.15
 
 

@@ -1,4 +1,4 @@
-"""Random changes of light, air and camera, from which a calibration learns what weather does to the statistics."""
+"""Random changes of light, air and camera, from which a calibration learns what a shift does to the statistics."""
 
 import math
 from collections.abc import Callable

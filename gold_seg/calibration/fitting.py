@@ -32,9 +32,9 @@ logger = logging.getLogger(__name__)
 FEWEST_FRAMES = 8
 #: Every so many frames, one is kept aside. They are judged under this many distortions.
 ASIDE_EVERY, TRIALS = 5, 12
-#: The shares of what has been learnt among which those choose.
+#: The fractions of what has been learnt among which those choose.
 TRUSTS = (0.0, 0.5, 1.0)
-#: A robust model may do better with no correction. It then gets the first of these shares that does no harm, or none.
+#: A robust model may do better with no correction. It then gets the first of these factors that does no harm, or none.
 STRENGTHS = (1.0, 0.5)
 #: A step takes crops of several frames under one distortion, as running statistics hold several scenes.
 CROPS, CROP_FRACTION, LEAST_CROP = 2, 1 / 6, 128

@@ -9,7 +9,7 @@ from torch import Tensor
 from gold_seg.core.statistics.correction import Correction
 from gold_seg.core.statistics.tracking import LARGEST_VARIANCE_WEIGHT
 
-#: Adam's rates. One channel's gradient is mostly noise, so shares also move by layer, and smoothly by depth.
+#: Adam's rates. One channel's gradient is mostly noise, so blend weights also move by layer and by depth.
 RATES = {"by_depth": 1e-2, "by_layer": 5e-3, "by_channel": 1e-2, "offset": 2.5e-3, "basis": 1e-3, "response": 1e-3}
 DEPTH_KNOTS = 7
 
@@ -37,11 +37,11 @@ class Parameters:
         return [{"params": [tensor], "lr": RATES[name]} for name, tensor in self.tensors.items()]
 
     def correction(self, trust: float = 1.0, strength: float = 1.0) -> Correction:
-        """`trust` is the share of what has been learnt, and `strength` scales the whole, the guess included."""
+        """`trust` is the fraction of what has been learnt, and `strength` scales the whole, the guess included."""
         learnt = self.tensors
         by_layer = learnt["by_depth"] @ self._spread + learnt["by_layer"]
         share = self.guess.share + trust * (by_layer[:, self._layer_of] + learnt["by_channel"])
-        # A share at its limit keeps its gradient, so that it can come back.
+        # A blend weight at its limit keeps its gradient, so that it can come back.
         share = strength * (share + (share.clamp(0, LARGEST_VARIANCE_WEIGHT - 1e-3) - share).detach())
         mean, variance = share * self.clean_change
         offset = strength * trust * learnt["offset"] - torch.stack([mean, variance.log1p() / 2])

@@ -13,7 +13,7 @@ COMMANDS = {
     "test": "Adapt a segmentation model on a drive.",
     "cls": "Adapt a classifier on a stream of images.",
     "calibrate": "Learn from clean frames, without labels, how to adapt this model better.",
-    "teach": "Train the model on unlabelled frames of bad weather, with a mentor.",
+    "teach": "Train the model on unlabelled frames of a domain shift, with a mentor.",
     "prototypes": "Compute source prototypes from labelled frames.",
     "train": "Train a source model with mmengine's Runner.",
     "report": "Write one self-contained page about finished runs.",

@@ -10,7 +10,7 @@ OPTIONS = ("steps", "minutes", "mentor_weight", "seed")
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_input_arguments(parser, model=SEGMENTOR, frames=None)
     add = parser.add_argument
-    add("--input", nargs="+", action="extend", required=True, help="folders, videos or bags of bad weather, unlabelled")
+    add("--input", nargs="+", action="extend", required=True, help="unlabelled folders, videos or bags of the shift")
     add("--topic", dest="data.topic", action="append", metavar="T", help="an image topic of the bags")
     add("--calibration", required=True, metavar="FILE", help="from `gold-seg calibrate --mentor`, or an earlier lesson")
     add("--out", type=Path, default=Path("lesson.safetensors"), metavar="FILE")

@@ -38,7 +38,7 @@ def thinned(maps: Tensor) -> Tensor:
 
 
 def class_shares(logits: Tensor) -> Tensor:
-    """The share (C,) of the samples or pixels that each class wins."""
+    """The fraction (C,) of the samples or pixels that each class wins."""
     winners = thinned(logits).movedim(1, -1).max(-1).indices.flatten()
     return torch.zeros(logits.shape[1], device=logits.device).index_add_(
         0, winners, torch.ones_like(winners, dtype=torch.float)

@@ -105,7 +105,7 @@ class BatchStatistics(Statistics):
 
 
 class BlendedStatistics(Statistics):
-    """A fixed `share` of each batch's statistics in the source's (Schneider et al., NeurIPS 2020)."""
+    """Each batch's statistics in the source's, at the blend weight `share` (Schneider et al., NeurIPS 2020)."""
 
     def __init__(self, model: nn.Module, share: float) -> None:
         super().__init__(model)
@@ -118,7 +118,7 @@ class BlendedStatistics(Statistics):
 
 
 class RunningStatistics(Statistics):
-    """A `share` of the stream's moving average in the source's. Each batch, the present one too, enters at `rate`.
+    """The stream's moving average, at the blend weight `share`. Each batch, the present one too, enters at `rate`.
 
     The average starts at the source's statistics, or else as the plain mean of the first batches.
     """
@@ -146,9 +146,9 @@ class RunningStatistics(Statistics):
 class StatisticsSettings:
     """A base for a method's settings. The defaults are each batch's own statistics."""
 
-    #: The stream's share in the statistics. The rest is the source's.
+    #: The blend weight of the stream's statistics against the source's.
     norm_share: float = 1.0
-    #: A batch's share in the stream's statistics. Below 1, they are a moving average.
+    #: A batch's weight in the stream's statistics. Below 1, they are a moving average.
     norm_rate: float = 1.0
     #: Whether that average starts at the source's statistics, or at the first batch's.
     norm_from_source: bool = True

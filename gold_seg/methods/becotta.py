@@ -29,7 +29,7 @@ class BecottaSettings(BaselineSettings):
     active_experts: int = 3
     #: A block's width over its experts' rank. BECoTTA-M has ranks 2, 4, 10 and 16 at widths 64, 128, 320 and 512.
     reduction: int = 32
-    #: A sample is reliable below this share of the largest entropy, log C.
+    #: A sample is reliable below this fraction of the largest entropy, log C.
     entropy_margin: float = 0.4
 
     def __post_init__(self) -> None:

@@ -17,9 +17,9 @@ from gold_seg.settings import require_range
 
 @dataclass
 class DeyoSettings(BaselineSettings):
-    #: A sample is sure below this share of the largest entropy, log C.
+    #: A sample is sure below this fraction of the largest entropy, log C.
     entropy_margin: float = 0.5
-    #: The share of log C at which the entropy's part of a sample's weight is 1.
+    #: The fraction of log C at which the entropy's part of a sample's weight is 1.
     weight_margin: float = 0.4
     #: The paper's PLPD threshold: how much probability a sample's class must lose when its patches are shuffled.
     least_drop: float = 0.2

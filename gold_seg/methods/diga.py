@@ -19,11 +19,11 @@ Prototypes = tuple[Tensor, Tensor]
 class DigaSettings(StatisticsSettings):
     #: A pixel counts toward its class's prototype from this confidence on.
     confidence: float = 0.9
-    #: A frame's share in the stream's prototypes.
+    #: A frame's weight in the stream's prototypes.
     prototype_rate: float = 0.1
-    #: The share of the stream's prototypes in the vote. The rest is the frame's own.
+    #: The weight of the stream's prototypes in the vote. The rest is the frame's own.
     history_share: float = 0.8
-    #: The vote's share in the prediction. The rest is the classifier's.
+    #: The vote's weight in the prediction. The rest is the classifier's.
     vote_share: float = 0.8
 
     def __post_init__(self) -> None:

@@ -24,7 +24,7 @@ MEAN_MOMENTUM = 0.9
 
 @dataclass
 class EataSettings(BaselineSettings):
-    #: A sample is reliable below this share of the largest entropy, log C.
+    #: A sample is reliable below this fraction of the largest entropy, log C.
     entropy_margin: float = 0.4
     #: A sample is redundant from this cosine with the running mean prediction on.
     redundancy_margin: float = 0.4

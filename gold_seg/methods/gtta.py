@@ -19,7 +19,7 @@ CONFIDENCE_MOMENTUM = 0.9
 @dataclass
 class GttaSettings(BaselineSettings):
     lr: float = 1e-5
-    #: The test image's share in a mixed image.
+    #: The test image's weight in a mixed image.
     mix: float = 1 / 3
 
     def __post_init__(self) -> None:

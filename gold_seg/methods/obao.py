@@ -19,7 +19,7 @@ from gold_seg.settings import require_range
 @dataclass
 class ObaoSettings(BaselineSettings):
     teacher_momentum: float = 0.999
-    #: An image enters the buffer below this share of the largest entropy, log C.
+    #: An image enters the buffer below this fraction of the largest entropy, log C.
     entropy_margin: float = 0.1
     buffer_size: int = 1000
     replay_batch: int = 200

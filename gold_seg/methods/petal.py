@@ -19,7 +19,7 @@ PRIOR_LR, PRIOR_MOMENTUM, PRIOR_WEIGHT_DECAY, DAMPING = 8e-4, 0.9, 5e-4, 1e-6
 
 @dataclass
 class PetalSettings(CottaSettings):
-    #: The share of the weights, those with the smallest gradients, that go back to the source after each step.
+    #: The fraction of the weights, those with the smallest gradients, that go back to the source after each step.
     restore: float = 0.03
     prior_weight: float = 1e-9
     #: The prior's variances are those of the weights over this many epochs on the source images.

@@ -21,7 +21,7 @@ from gold_seg.settings import require_range
 
 @dataclass
 class RoidSettings(BaselineSettings):
-    #: The share of their distance from the source that the weights keep after each step.
+    #: The fraction of their distance from the source that the weights keep after each step.
     source_momentum: float = 0.99
     mean_momentum: float = 0.9
     temperature: float = 1 / 3

@@ -25,7 +25,7 @@ from gold_seg.settings import require_range
 @dataclass
 class RottaSettings(OptimizerSettings):
     teacher_momentum: float = 0.999
-    #: The memory's share in the running statistics at each step.
+    #: The memory's weight in the running statistics at each step.
     norm_rate: float = 0.05
     memory_size: int = 64
     #: In images.

@@ -36,7 +36,7 @@ class Santa(Method):
         view = self.network(strongly_augmented(self.network, images))
         with self.source_weights():
             anchor = self.network(images).logits
-        # The reverse of the usual order: the student's shares weigh the anchor's log-shares.
+        # The reverse of the usual order: the student's probabilities weigh the anchor's log-probabilities.
         anchoring = (cross_entropy(anchor, plain.logits) + cross_entropy(anchor, view.logits)).mean() / 2
         self.descend(anchoring + self.contrast(plain.features, view.features))
         return plain.logits

@@ -21,7 +21,7 @@ LOSS_MOMENTUM = 0.9
 @dataclass
 class SarSettings(BaselineSettings):
     optimizer: Literal["adam", "sgd"] = "sgd"
-    #: A sample is reliable below this share of the largest entropy, log C.
+    #: A sample is reliable below this fraction of the largest entropy, log C.
     entropy_margin: float = 0.4
     #: The paper's ρ: how far uphill the gradient is taken.
     radius: float = 0.05

@@ -166,7 +166,7 @@ class Experiment:
         return drive.open_drive(data, predictor.classes, predictor.palette or [], rules, predictor.reads_files)
 
     def _with_classes(self, data: Any, location: str | None) -> Any:
-        """Folders of classes are held against the model's classes, unless `data.classes` has settled them."""
+        """Folders of classes are checked against the model's classes, unless `data.classes` names them."""
         if data.classes or location is None:
             return data
         return dataclasses.replace(data, classes=class_order(location, self.predictor.classes))

@@ -1,4 +1,4 @@
-"""Ctrl-C, SIGTERM and SIGHUP, held back until the step in progress is done and saved."""
+"""Ctrl-C, SIGTERM and SIGHUP, deferred until the step in progress is done and saved."""
 
 import os
 import signal

@@ -38,7 +38,7 @@ class StepLog:
         return self.path.stat().st_size
 
     def gate_open_share(self, camera: str | None = None) -> float | None:
-        """The share of all steps, or of one camera's, on which the method's gate was open, if it has one."""
+        """The fraction of all steps, or of one camera's, on which the method's gate was open, if it has one."""
         steps = opened = 0
         with self.path.open("rb") as lines:
             for step in map(json.loads, lines):

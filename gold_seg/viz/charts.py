@@ -11,7 +11,7 @@ from gold_seg.viz.comparison import COLOURS, GREYS, Entry
 MOST_CLASSES = 15
 #: For the other classes together, which must not look like one large class.
 FAINT = "#8882"
-#: Eigenvalues below this share of the largest are rounding noise.
+#: Eigenvalues below this fraction of the largest are rounding noise.
 NOISE = 1e-6
 
 

@@ -31,7 +31,7 @@ class Score:
     total: float | None
     parts: dict[str, dict[str, float | None]]
     seconds_per_frame: float | None
-    #: With several cameras, each one's frames, mIoU and share of frames with the gate open.
+    #: With several cameras, each one's frames, mIoU and fraction of frames with the gate open.
     cameras: dict[str, tuple[float | None, ...]] = field(default_factory=dict)
 
 

@@ -46,8 +46,8 @@ class Teacher(Stateful):
 
 
 @torch.no_grad()
-def pull(tensors: Iterable[Tensor], toward: Iterable[Tensor], share: float) -> None:
-    """Move `tensors` in place by `share` of the way."""
+def pull(tensors: Iterable[Tensor], toward: Iterable[Tensor], fraction: float) -> None:
+    """Move `tensors` in place by `fraction` of the way."""
     moving = list(tensors)
     if moving:
-        torch._foreach_lerp_(moving, list(toward), share)
+        torch._foreach_lerp_(moving, list(toward), fraction)

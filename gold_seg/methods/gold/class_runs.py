@@ -17,14 +17,14 @@ NEIGHBOURS, AGREEMENT_MEMORY = 16, 64
 FIRST_CONCENTRATION = 0.07
 #: Three lengths of run: the chance that an image has the class of the one before, and the memory that foresees it.
 STAYS, RUN_MEMORIES = np.array([0.7, 0.9, 0.98], np.float32)[:, None], (2, 6, 16)
-#: The images behind the class shares that stand for "no order", and behind the mean doubt.
+#: The images behind the class frequencies that stand for "no order", and behind the mean doubt.
 LONG_MEMORY = 64
-#: A run's share in its forecast, and the share of all classes alike in that of no order.
+#: A run's weight in its forecast, and the weight of all classes alike in that of no order.
 RUN_SHARE, SURPRISE = 0.7, 0.05
-#: The log odds of runs against no order are held within these, so that the verdict can turn within dozens of images.
+#: The log odds of runs against no order are kept within these, so that the verdict can turn within dozens of images.
 #: The last comes off them with each image, so that a tie goes to no order.
 LEAST_ODDS, MOST_ODDS, SCEPTICISM = -5.0, 12.0, 0.03
-#: A class with this share of an unbiased model's predictions is a run longer than any memory.
+#: A class with this fraction of an unbiased model's predictions is a run longer than any memory.
 ENDLESS_SHARE = 0.6
 #: A shifted model is wrong more often than it says. This is the factor, and the bounds of the error rate assumed.
 OVERCONFIDENCE, LEAST_ERROR, MOST_ERROR = 2.0, 0.02, 0.7
@@ -61,7 +61,7 @@ class RunPrior(Stateful):
     def __init__(self, classes: int) -> None:
         self.beliefs = torch.full((len(STAYS), classes), 1 / classes)
         self.odds = torch.full((len(STAYS),), LEAST_ODDS)
-        #: The classes' shares of the predictions: a row for each length of run, and the long memory's last.
+        #: The classes' frequencies in the predictions: a row for each length of run, and the long memory's last.
         self.shares = torch.full((len(STAYS) + 1, classes), 1 / classes)
         self.doubt = 0.0
 

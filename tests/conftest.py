@@ -25,6 +25,14 @@ def shared():
     return folder
 
 
+@pytest.fixture
+def whole_graphs():
+    import torch
+
+    if torch.__version__ < "2.14":
+        pytest.skip("this release of PyTorch can't compile the adaptation as one graph")
+
+
 @pytest.fixture(scope="session")
 def school(tmp_path_factory):
     from tests.mentors import make_school

@@ -48,7 +48,8 @@ def maskformer():
 
 
 def detr(name="Detr"):
-    config = getattr(transformers, f"{name}Config")(backbone_config=backbone(), **DETR, **NAMES)
+    no_timm = {"backbone": None, "use_timm_backbone": False, "use_pretrained_backbone": False}
+    config = getattr(transformers, f"{name}Config")(backbone_config=backbone(), **no_timm, **DETR, **NAMES)
     processor = getattr(transformers, f"{name}ImageProcessor")(size={"height": 64, "width": 96})
     return getattr(transformers, f"{name}ForSegmentation")(config), processor
 

@@ -19,7 +19,7 @@ STEPS = (
     ("source", "Not adapted", "", "1"),
     ("gold", "`gold`", "Nothing", "1.3 to 1.6"),
     ("calibrated", "Calibrated", "A few dozen clean frames, and minutes", "1.3 to 1.6"),
-    ("taught", "Taught", "Also unlabelled frames of the weather, DINOv2, and a lesson", "–"),
+    ("taught", "Taught", "Also unlabelled frames of that weather, DINOv2, and a quarter of an hour", "–"),
 )
 #: A model and a row.
 Line = tuple[str, str]
@@ -81,13 +81,18 @@ def by_row(titles: Mapping[str, str], figures: Figures, suffix: str = "", needed
 
 
 def headline(figures: Figures) -> str:
-    """Of the rows that anyone can run."""
+    """Of the models that anyone can run, unless only others have been taught."""
     table = Table(figures, (step[0] for step in STEPS))
     public = [name for name, model in MODELS.items() if model.public]
-    lines = {heading: table.complete(table.lines(shift, public)) for shift, heading in SHIFTS.items()}
+    taught = list(dict.fromkeys(model for (model, _), columns in table.measured.items() if "taught" in columns))
+    models = [name for name in public if name in taught] or taught or public
+    lines = {
+        heading: found for shift, heading in SHIFTS.items() if (found := table.complete(table.lines(shift, models)))
+    }
     rows = [[*words, *(table.figure(each, column) for each in lines.values())] for column, *words in STEPS]
     means = (f"{heading.lower()}, {len(each)} rows" for heading, each in lines.items())
-    return table.markdown(["mean mIoU", "needs", "plain passes a frame", *means], rows)
+    title = f"mean mIoU of {' and '.join(MODELS[name].title for name in models)}"
+    return table.markdown([title, "needs", "plain passes a frame", *means], rows)
 
 
 def _beside(before: Mapping[str, str], own: Mapping[str, str], suffix: str = "") -> Callable[[Figures], str]:

@@ -199,7 +199,9 @@ def test_the_runner_hook_takes_a_calibration(file, fog):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("flag", ["--amp", "--compile"])
-def test_lower_precision_and_compiling_keep_the_score(file, fog, tmp_path, monkeypatch, flag):
+def test_lower_precision_and_compiling_keep_the_score(file, fog, tmp_path, monkeypatch, request, flag):
+    if flag == "--compile":
+        request.getfixturevalue("whole_graphs")
     monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="aot_eager"))
     run, scores = ("test", *STREET, "--input", fog / "images", "--labels", fog / "labels", "--calibration", file), []
     for name, flags in (("plain", []), ("other", [flag])):

@@ -140,6 +140,7 @@ def test_a_frame_with_no_step_waits_once_and_makes_few_calls(shared, monkeypatch
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("whole_graphs")
 def test_the_prediction_compiles_into_one_graph(inputs, monkeypatch):
     monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="aot_eager"))
     eager, compiled = gold(budget=1), gold(budget=1)

@@ -90,7 +90,10 @@ def test_they_predict_as_before_and_adapt(build, mode, caplog):
     assert ("without the adapter" in caplog.text) == (build is not transposed)
 
 
-@pytest.mark.parametrize("method", [name for name, kind in method_classes().items() if "segmentation" in kind.tasks])
+# The method `mentor` needs a calibration, and has tests of its own.
+@pytest.mark.parametrize(
+    "method", [name for name, kind in method_classes().items() if "segmentation" in kind.tasks and name != "mentor"]
+)
 @pytest.mark.parametrize("build", [queries, transposed])
 def test_every_method_takes_logits_of_another_size_than_the_features(build, method):
     torch.manual_seed(0)

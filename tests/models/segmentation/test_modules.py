@@ -209,6 +209,7 @@ def test_the_guard_judges_a_frame_in_its_own_range(channels, mean, std):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["dict", "tuple", "masks", "segformer", "mmseg"])
+@pytest.mark.usefixtures("whole_graphs")
 def test_a_network_can_be_exported_and_compiled_whole(name):
     network, (images,) = as_network(street_model() if name == "mmseg" else build(name)), frames(1)
 

@@ -118,6 +118,7 @@ def test_a_model_may_be_compiled_after_adapt(name, method, expected):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("whole_graphs")
 def test_the_way_out_compiles_the_model_with_its_adaptation(monkeypatch):
     torch.compiler.reset()
     model = compiled(changed(decorated(torch.inference_mode()), body=compiled))

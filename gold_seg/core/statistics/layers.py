@@ -71,13 +71,15 @@ class NormLayer:
     def moments(self, maps: Tensor, cameras: int | None = None) -> Moments:
         """Each is (C,), or (cameras, C), where row i of `maps` is camera i % cameras."""
         maps = maps.detach() if maps.requires_grad else maps
+        # The gate's thresholds, and those in stored calibrations, hold for the first layer's plain stride.
+        maps = maps if self.axis == -1 else subsampled(maps, odd=self.depth > 0)
         if not cameras:
-            return channel_moments((_sampled(maps.flatten(0, -2)) if self.axis == -1 else subsampled(maps)).float())
+            return channel_moments((_sampled(maps.flatten(0, -2)) if self.axis == -1 else maps).float())
         # To (samples, cameras, C, ...).
         if self.axis == -1:
             maps = _sampled(maps.unflatten(0, (-1, cameras)).movedim(1, -2).flatten(0, -3)).float()
         else:
-            maps = subsampled(maps).unflatten(0, (-1, cameras)).float()
+            maps = maps.unflatten(0, (-1, cameras)).float()
         if not torch.compiler.is_compiling() and maps.dim() == 5 and maps.stride(2) == 1:
             # With the channels last, BatchNorm's kernel is the faster, though it takes one camera at a time.
             means, variances = zip(*(channel_moments(own) for own in maps.unbind(1)), strict=True)

@@ -35,13 +35,13 @@ def source_moments(layer: Any) -> Moments:
     return layer.running_mean, layer.running_var
 
 
-def subsampled(maps: Tensor) -> Tensor:
+def subsampled(maps: Tensor, odd: bool = False) -> Tensor:
     """The middle of each cell of a large map, since its border shows the padding.
 
-    The stride is odd. Behind a transposed convolution, an even one would see only the pixels of one of its taps.
+    Behind a transposed convolution the stride must be `odd`: an even one would see the pixels of one tap alone.
     """
-    stride = min(maps.shape[2:]) // SAMPLED_SIDE | 1 if maps.dim() == 4 else 1
-    if stride == 1:
+    stride = min(maps.shape[2:]) // SAMPLED_SIDE | odd if maps.dim() == 4 else 1
+    if stride <= 1:
         return maps
     start = stride // 2
     if torch.compiler.is_compiling():

@@ -204,7 +204,7 @@ def test_the_survey_goes_by_the_calls_and_leaves_out_what_has_no_statistics():
 @pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
 def test_a_large_map_is_sampled_away_from_its_border(layout):
     maps = torch.randn(2, 4, 130, 300).contiguous(memory_format=layout)[..., 7:]
-    wanted = torch.var_mean(maps[..., 2::5, 2::5], (0, 2, 3), correction=0)[::-1]
+    wanted = torch.var_mean(maps[..., 2::4, 2::4], (0, 2, 3), correction=0)[::-1]
     assert_close(NormLayer("", nn.BatchNorm2d(4)).moments(maps), wanted)
 
 
@@ -212,7 +212,7 @@ def test_sampling_sees_every_tap_of_a_transposed_convolution():
     torch.manual_seed(0)
     maps = nn.ConvTranspose2d(1, 4, 2, 2)(torch.ones(1, 1, 64, 64)).detach()
     wanted = torch.var_mean(maps, (0, 2, 3), correction=0)[::-1]
-    assert_close(NormLayer("", nn.BatchNorm2d(4)).moments(maps), wanted, atol=1e-2, rtol=1e-2)
+    assert_close(NormLayer("", nn.BatchNorm2d(4), depth=0.5).moments(maps), wanted, atol=1e-2, rtol=1e-2)
 
 
 @pytest.mark.parametrize("windows", [1, 2])

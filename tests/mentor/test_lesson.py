@@ -109,6 +109,7 @@ def test_teaching_again_keeps_the_earlier_weather(school, tmp_path):
 
 def test_a_lesson_that_does_harm_is_not_written(school, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(lesson, "TEMPERATURE", -1.0)
+    monkeypatch.setattr(lesson, "RATE", 0.2)
     assert command(*school.teach, "--input", school.night, "--out", tmp_path / "out") == 2
     assert "was not written" in capsys.readouterr().err and not list(tmp_path.iterdir())
 

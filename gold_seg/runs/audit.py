@@ -23,10 +23,13 @@ class Audit(Stateful):
 
     stateful = ("frames", "stride", "wait")
 
-    def __init__(self, mentor: Mentor, length: int | None, blind: bool) -> None:
+    def __init__(self, mentor: Mentor, length: int | None, cameras: int, blind: bool) -> None:
         self.mentor, self.blind = mentor, blind
         self.frames: list[dict[str, Any]] = []
         self.stride, self.wait = math.ceil((length or 1) / MOST_FRAMES), 0
+        # Cameras take turns, and each must have its share of the sample.
+        while math.gcd(self.stride, cameras) > 1:
+            self.stride += 1
 
     def takes_next(self) -> bool:
         """Ask once for each frame."""

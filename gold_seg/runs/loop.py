@@ -232,7 +232,7 @@ class Run(Stateful):
         experiment, calibration = self.experiment, self.experiment.source.calibration
         mentored = getattr(experiment.method_settings, "mentor_every", 0) or experiment.method_kind.name == "mentor"
         blind = bool(mentored or (calibration and calibration.lesson))
-        return Audit(Mentor(experiment.auditing, "--audit"), self.stream.length, blind)
+        return Audit(Mentor(experiment.auditing, "--audit"), self.stream.length, len(self.stream.cameras) or 1, blind)
 
     def _show_dir(self) -> Path | None:
         if self.settings.show_dir is None:

@@ -99,3 +99,8 @@ def test_a_resumed_audit_is_the_same_on_the_same_sample(school, tmp_path, monkey
         patch.setattr(Method, "step", lambda *both: (both[0].steps == 4 and signal.raise_signal(15), step(*both))[1])
         assert command(*run, "--work-dir", tmp_path / "stopped") == 128 + 15
     assert audited(tmp_path / "stopped", *run, "--resume")["audit"] == whole
+
+
+def test_cameras_that_take_turns_are_all_audited():
+    sampler = audit.Audit(None, 6 * audit.MOST_FRAMES, cameras=6, blind=False)
+    assert {index % 6 for index in range(6 * audit.MOST_FRAMES) if sampler.takes_next()} == set(range(6))

@@ -92,6 +92,7 @@ def test_a_head_that_goes_on_after_its_classifier_adapts_without_the_adapter(fra
 
 
 @pytest.mark.parametrize("head", ["binary", "nonlinear"])
+@pytest.mark.slow
 def test_unusual_classifiers_adapt(head, frames):
     torch.manual_seed(0)
     model = street_model()
@@ -141,6 +142,7 @@ def test_misuse_is_named_and_changes_nothing(frames):
 
 
 @pytest.mark.parametrize("context", [torch.inference_mode, lambda: torch.autocast("cpu", torch.bfloat16)])
+@pytest.mark.slow
 def test_it_adapts_under_the_callers_modes(context, frames):
     model = street_model()
     with context():
@@ -152,6 +154,7 @@ def test_it_adapts_under_the_callers_modes(context, frames):
 
 
 @pytest.mark.parametrize("method", ["gold", "gold-paper", "bn", "cotta"])
+@pytest.mark.slow
 def test_frozen_weights_predict_as_the_frozen_model(method, frames):
     model = street_model()
     plain = copy.deepcopy(model)

@@ -91,6 +91,7 @@ def test_a_run_that_a_release_saved_from_a_compiled_model_exports(run, tmp_path)
     assert changes and all(torch.equal(exported[name], value) for name, value in changes.items())
 
 
+@pytest.mark.slow
 def test_the_source_checkpoint_is_checked_and_never_replaced(segment, tmp_path, capsys):
     checkpoint, out = shutil.copy(STREET_WEIGHTS, tmp_path / "source.pth"), tmp_path / "run"
     segment(out, "--checkpoint", checkpoint, "--max-frames", 2)

@@ -102,6 +102,7 @@ def test_a_full_disk_keeps_what_was_saved(segment, tmp_path, monkeypatch, capsys
     assert outcome(out) == outcome(tmp_path / "whole")
 
 
+@pytest.mark.slow
 def test_a_folder_is_never_reused_by_accident(segment, drive, tmp_path, capsys):
     out, short = tmp_path / "out", ["--max-frames", 2]
     segment(out, *short)

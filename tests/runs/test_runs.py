@@ -40,6 +40,7 @@ def test_miou_equals_mmsegs(seed):
     assert metric.evaluate()["iou"]["f"] is None
 
 
+@pytest.mark.slow
 def test_the_first_run_falls_back_to_the_built_in_drive(tmp_path, monkeypatch, capsys, caplog):
     monkeypatch.chdir(tmp_path)
     # A command that fails takes no number, or --resume would pick its empty folder.
@@ -52,6 +53,7 @@ def test_the_first_run_falls_back_to_the_built_in_drive(tmp_path, monkeypatch, c
     assert "built-in" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_gold_beats_source_and_labels_change_no_prediction(segment, unlabelled, tmp_path):
     results = segment(tmp_path / "a", "--show-dir", tmp_path / "overlays")
     assert results["miou"] > results["source"]["miou"] + 5
@@ -119,6 +121,7 @@ def test_an_unreadable_frame_is_skipped_and_counted(unlabelled, drive, tmp_path,
     assert "Skipped 01" in caplog.text
 
 
+@pytest.mark.slow
 def test_prototypes_are_class_means_and_belong_to_their_model(segment, drive, tmp_path, capsys):
     file, model = tmp_path / "p.safetensors", street_model()
     inputs = ["--model", STREET_CONFIG, "--input", drive / "images", "--labels", drive / "labels", "--out", file]
@@ -142,6 +145,7 @@ def test_prototypes_are_class_means_and_belong_to_their_model(segment, drive, tm
     assert "another model" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_drives_in_a_row_for_rounds(segment, drive, tmp_path):
     part = dict(input=str(drive / "images"), labels=str(drive / "labels"))
     config = dict(

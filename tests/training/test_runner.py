@@ -61,6 +61,7 @@ def weights(folder):
     return torch.load(f"{folder}/weights.pth", weights_only=True)["state_dict"]
 
 
+@pytest.mark.slow
 def test_a_syncbn_config_trains_and_its_weights_load():
     assert main(["train", "own.py"]) == 0
     model = load_model("own.py", "work_dirs/own/weights.pth")
@@ -80,6 +81,7 @@ def test_resuming_a_moved_fine_tuning_equals_one_run():
     assert weights("whole")["backbone.bn1.num_batches_tracked"] == 8
 
 
+@pytest.mark.slow
 def test_trainings_in_the_same_second_keep_their_own_logs(monkeypatch):
     monkeypatch.setattr("time.strftime", lambda *_: "20260101_000000")
     for folder in ("first", "second"):
@@ -87,6 +89,7 @@ def test_trainings_in_the_same_second_keep_their_own_logs(monkeypatch):
         assert list(Path(folder).rglob("vis_data/config.py"))
 
 
+@pytest.mark.slow
 def test_an_earlier_training_is_kept(capsys):
     assert train("out") == 0
     before = Path("out/weights.pth").read_bytes()
@@ -95,6 +98,7 @@ def test_an_earlier_training_is_kept(capsys):
     assert Path("out/weights.pth").read_bytes() == before
 
 
+@pytest.mark.slow
 def test_the_default_config_writes_what_is_shipped():
     small = ["train_cfg.max_iters=1", "train_dataloader.dataset.frames=1", "val_dataloader.dataset.frames=1"]
     assert main(["train", "--half", "--work-dir", "out", "--cfg-options", *small]) == 0
@@ -108,6 +112,7 @@ def test_the_default_config_writes_what_is_shipped():
 @pytest.mark.parametrize(
     "options", [["load_from=code.pth"], ["load_from=code.pth", "resume=True"], ["model.pretrained=code.pth"]]
 )
+@pytest.mark.slow
 def test_a_checkpoint_runs_no_code(options, capsys):
     torch.save({"state_dict": {"conv1.weight": torch.ones(4, 3, 7, 7)}, "extra": LeavesAFile()}, "code.pth")
     assert train("out", *options) == 2
@@ -134,6 +139,7 @@ def test_a_downloaded_checkpoint_runs_code_only_when_trusted(tmp_path, monkeypat
             server.shutdown()
 
 
+@pytest.mark.slow
 def test_resuming_does_not_execute_a_stored_config():
     assert train("out", "train_cfg.max_iters=2") == 0
     state = torch.load("out/iter_2.pth", weights_only=False)
@@ -156,6 +162,7 @@ def test_resuming_does_not_execute_a_stored_config():
         ([f"load_from={ASSETS / 'street.pth'}", "resume=True"], "no training to resume"),
     ],
 )
+@pytest.mark.slow
 def test_mistakes_are_named(options, cause, capsys):
     assert train("out", *options) == 2
     assert cause in capsys.readouterr().err

@@ -145,6 +145,7 @@ def test_show_is_refused_where_no_window_can_open(tmp_path, monkeypatch):
 
 
 @pytest.mark.skipif(not shutil.which("xvfb-run"), reason="there is no xvfb-run on PATH")
+@pytest.mark.slow
 def test_show_puts_the_overlay_on_the_screen_and_needs_no_torch(tmp_path):
     script = """
 import sys, time

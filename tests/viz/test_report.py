@@ -69,6 +69,7 @@ def test_without_labels_it_shows_what_can_be_known(tmp_path, visit):
     assert page.locator("#left option").all_text_contents() == ["Frame", "Source", "Adapted", "Changes"]
 
 
+@pytest.mark.slow
 def test_for_a_classifier_less_error_is_better_and_other_data_is_flagged(tmp_path, visit):
     first = write_run(tmp_path / "a", task="classification", count=64, error=10, rounds=[12, 8])
     page = visit(report(first, write_run(tmp_path / "b", task="classification", method="bn", text="snow")))
@@ -80,6 +81,7 @@ def test_for_a_classifier_less_error_is_better_and_other_data_is_flagged(tmp_pat
     assert {"Error by batch", "Time per image"} <= set(titles(page))
 
 
+@pytest.mark.slow
 def test_names_stay_text_and_fit_a_phone(tmp_path, visit):
     name = '</script><!--<u id="x">\'{{ 1 }}&amp;' + "w" * 80
     run = write_run(tmp_path / "<u>", text=name, method=name, classes=[name, "__proto__", "a\udcff"])

@@ -25,6 +25,7 @@ def in_order(indices):
     return [(index / 10, index) for index in indices]
 
 
+@pytest.mark.slow
 def test_the_video_is_whole_after_a_kill(tmp_path):
     script = """
 import os, signal, sys
@@ -74,6 +75,7 @@ def test_skipped_frames_keep_the_clock(tmp_path):
     assert played(tmp_path) == [(0, 1), (0.067, 2), (0.167, 5)]
 
 
+@pytest.mark.slow
 def test_chromium_plays_it_through_a_resume_and_a_change_of_size(tmp_path, visit):
     drawn = pictures(tmp_path, video=True)
     for index in range(2):

@@ -97,6 +97,7 @@ def test_clean_images_get_the_source_models_answer_from_one_whole_pass():
 
 
 @pytest.mark.parametrize(("size", "settings"), [(64, {}), (8, {}), (64, {"budget": 1.2}), (64, {"run_prior": False})])
+@pytest.mark.slow
 def test_classes_in_runs_teach_nothing_and_beat_not_adapting(size, settings):
     method, stream = on_signs(**settings), by_class("night")
     assert error(method, *stream, size) < 0.2 < 0.4 < min(error(on_signs(name), *stream) for name in ("source", "bn"))

@@ -61,6 +61,7 @@ def widths_stepped_on(method, inputs):
 
 
 @pytest.mark.parametrize("budget", [1.2, 1.35, 1.7, 2.5, 3.4])
+@pytest.mark.slow
 def test_the_steps_spend_the_budget_on_crops_of_one_width(inputs, budget):
     widths = widths_stepped_on(gold(budget=budget), inputs)
     steady = len(inputs) - 1  # the first frame never is
@@ -98,6 +99,7 @@ def test_without_a_rate_for_the_network_only_the_subspace_learns(inputs):
     assert method.adapter.scale.any()
 
 
+@pytest.mark.slow
 def test_a_deferred_update_gives_what_an_immediate_one_does_even_if_it_is_left_out(inputs):
     at_once, deferred, omitted, buffer = gold(), gold(), gold(), inputs[0].clone()
     deferred.deferring = omitted.deferring = True
@@ -121,6 +123,7 @@ class Calls(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("budget", [1.0, 1.35])
+@pytest.mark.slow
 def test_a_frame_with_no_step_waits_once_and_makes_few_calls(shared, monkeypatch, budget):
     network = Segmentor(gold_seg.load_model(shared / "camvid/model.py", shared / "camvid/model.pth"))
     pixels = torch.from_numpy(np.array(Image.open(min((shared / "camvid/day2dusk/images").iterdir()))))
@@ -150,6 +153,7 @@ def test_the_prediction_compiles_into_one_graph(inputs, monkeypatch):
     assert compiled.signals()["gate"] == 1
 
 
+@pytest.mark.slow
 def test_with_sliding_windows_the_gate_goes_by_the_whole_frame():
     frames, shifts = [each.image for each in BuiltInDrive("clear", 3).read()], []
     for config in ({"mode": "whole"}, {"mode": "slide", "crop_size": (64, 256), "stride": (64, 256)}):

@@ -40,6 +40,7 @@ def test_a_code_page_is_never_guessed(tmp_path):
         ('_base_ = "run.py"', r"run\.py .*_base_ files include each other"),
     ],
 )
+@pytest.mark.slow
 def test_a_fault_names_its_file(tmp_path, text, message):
     (tmp_path / "run.py").write_text('_base_ = "base.py"')
     (tmp_path / "base.py").write_text(text)

@@ -96,6 +96,7 @@ HANDED_OVER = {
 
 
 @pytest.mark.parametrize("name", HANDED_OVER)
+@pytest.mark.slow
 def test_a_model_that_was_prepared_for_inference_adapts_as_the_plain_one(name, method, expected):
     torch.compiler.reset()
     model = HANDED_OVER[name]()

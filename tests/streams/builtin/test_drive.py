@@ -11,6 +11,7 @@ from gold_seg.streams.builtin.weather import Weather
 
 
 @pytest.mark.parametrize("sequence", SEQUENCES)
+@pytest.mark.slow
 def test_a_drive_starts_clear_and_can_be_joined_anywhere(sequence):
     drive = BuiltInDrive(sequence, frames=4)
     tail, whole = list(drive.read(2)), list(drive.read())

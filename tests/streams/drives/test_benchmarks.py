@@ -180,6 +180,7 @@ def test_the_acdc_model_is_the_zoos_segformer_b5(tmp_path):
     assert (ours.model.backbone, ours.model.decode_head) == (zoo.model.backbone, zoo.model.decode_head)
 
 
+@pytest.mark.slow
 def test_a_data_sets_labels_are_renumbered_as_mmseg_does(tmp_path):
     import_mmseg()
     from mmseg.registry import DATASETS

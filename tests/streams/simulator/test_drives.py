@@ -169,6 +169,7 @@ def test_closing_or_failing_restores_the_world(simulator):
 
 
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGHUP, 129)])
+@pytest.mark.slow
 def test_a_signal_after_any_call_restores_the_world(simulator, tmp_path, number, status):
     before = simulator.state()
     assert record(tmp_path / "whole", "--vehicles", "1", sequence="highway", frames=2) == 0

@@ -50,6 +50,7 @@ def test_the_handshake_and_then_silence(port, monkeypatch):
 
 
 @pytest.mark.parametrize("listening", [False, True])
+@pytest.mark.slow
 def test_an_absent_or_silent_server(port, listening, monkeypatch, tmp_path, capsys):
     assert server.LOOKUP_TIMEOUT + server.CONNECT_TIMEOUT < 15
     monkeypatch.setattr(server, "CONNECT_TIMEOUT", 0.2)

@@ -26,8 +26,8 @@ from gold_seg.settings import require_range
 
 #: A step takes crops of frames that are at most this far apart, as the running statistics hold several scenes.
 CROPS, NEIGHBOURS = 2, 4
-#: Adam's rate, as a fraction of a tensor's root mean square. Without BatchNorm, a model bears less.
-RATE, RATE_WITHOUT_BATCH_NORM, LEAST_SCALE = 0.01, 0.002, 1e-3
+#: Adam's rate, as a fraction of a tensor's root mean square. A transformer loses its own robustness at more.
+RATE, RATE_WITHOUT_BATCH_NORM, LEAST_SCALE = 0.01, 4e-4, 1e-3
 WARM_UP_STEPS = 20
 #: The fraction of the steps on distorted clean frames, whose labels are finer and hold the rare classes.
 REHEARSED = 0.25

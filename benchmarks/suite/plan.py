@@ -109,8 +109,10 @@ MODELS = {
     "camvid": Model("CamVid", "camvid", _OWN_ROWS, _CAMVID, public=False),
 }
 
+#: Half the default. On a slow machine the clock would end a whole lesson, at a step that no other run repeats.
+_STEPS = ["--steps", "500"]
 #: The options of `gold-seg teach` for each kind of lesson.
-LESSONS = {"taught": [], "self-taught": ["--mentor-weight", "0"]}
+LESSONS = {"taught": _STEPS, "self-taught": [*_STEPS, "--mentor-weight", "0"]}
 COLUMNS = {
     "source": Column("source"),
     "gold": Column(),

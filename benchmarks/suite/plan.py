@@ -48,6 +48,8 @@ class Model:
     rows: Sequence[Row]
     calibrated_on: Sequence[Part]
     public: bool = True
+    #: Whether `calibrated_on` is from another data set than the one that it was trained on.
+    shifted: bool = False
 
     def row(self, name: str) -> Row:
         rows = {each.name: each for row in self.rows for each in (row, row.quick())}
@@ -99,8 +101,8 @@ _OWN_ROWS = [
 ]
 _CAMVID = [("source", slice(0, None, 3))]
 MODELS = {
-    "cgnet-open": Model("CGNet, open", "cgnet", _OPEN_ROWS, [("source", DEMO["source"])]),
-    "espnet-open": Model("ESPNet, open", "espnet", _OPEN_ROWS, [("source", DEMO["source"])]),
+    "cgnet-open": Model("CGNet, open", "cgnet", _OPEN_ROWS, [("source", DEMO["source"])], shifted=True),
+    "espnet-open": Model("ESPNet, open", "espnet", _OPEN_ROWS, [("source", DEMO["source"])], shifted=True),
     "unet": Model("U-Net", "unet", _RECIPE_ROWS, _CAMVID),
     "groupnorm": Model("GroupNorm", "groupnorm", _RECIPE_ROWS, _CAMVID),
     "vit": Model("ViT", "vit", _RECIPE_ROWS, _CAMVID),

@@ -106,7 +106,8 @@ class Work:
         def calibrate() -> None:
             frames = self.frames(Row("calibration", "clean", MODELS[model].calibrated_on))
             images = self.linked(model, "calibration", frames) / "images"
-            self._write("calibrate", model, file, ["--input", images, "--mentor", *self.options.calibrate_options])
+            options = ["--shifted"] * MODELS[model].shifted + self.options.calibrate_options
+            self._write("calibrate", model, file, ["--input", images, "--mentor", *options])
 
         return made(file, calibrate)
 

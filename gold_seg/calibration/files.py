@@ -31,6 +31,8 @@ def save_calibration(path: Path, calibration: Calibration, weights: str, notes: 
     ]
     newer = any(layer.calls > 1 or not isinstance(layer.module, NORM_LAYERS) for layer in correction.layers)
     content = {"weights": weights, "layers": layers, "tensors": _tensors_of(correction), **notes}
+    if correction.shifted:
+        content["shifted"] = True
     if calibration.mentor:
         content |= {"mentor": calibration.mentor._asdict(), "lesson": calibration.lesson}
         content |= {"clean_frames": calibration.clean_frames, "taught_frames": calibration.taught_frames}
@@ -59,7 +61,8 @@ def load_calibration(path: Path, network: Network, weights: str) -> Calibration:
             name: torch.empty_like(model.get_parameter(name)).copy_(value)
             for name, value in content.get("lesson", {}).items()
         }
-        correction = Correction(layers, **moved(content["tensors"], device), taught=bool(lesson))
+        tensors = moved(content["tensors"], device)
+        correction = Correction(layers, **tensors, taught=bool(lesson), shifted="shifted" in content)
     except (AttributeError, RuntimeError) as error:
         raise UserError(f"The calibration {path} is for the same weights in other layers: {error}") from error
     calibration = Calibration(correction)

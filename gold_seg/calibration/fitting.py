@@ -51,6 +51,8 @@ class CalibrationSettings:
     #: A slow model takes fewer steps, so that they end in this time.
     minutes: float = 6.0
     seed: int = 0
+    #: The frames show fair weather, but not the source domain: another camera or country.
+    shifted: bool = False
 
     def __post_init__(self) -> None:
         require_range(self, 0, 256, "rank")
@@ -79,16 +81,22 @@ def fit(
         torch.default_generator.manual_seed(settings.seed)
         clean = CleanFrames(network, frames)
         guess = clean.first_guess()
-        if guess.layers[0].is_batch_norm and (shift := clean.shift(guess)) > FAR_SHIFT:
+        # Without a BatchNorm's statistics, nothing tells where the source is.
+        shift = clean.shift(guess) if guess.layers[0].is_batch_norm else 0.0
+        guess.shifted = settings.shifted and shift > FAR_SHIFT
+        if settings.shifted and not guess.shifted:
+            logger.warning("The model's statistics show no large shift on these frames, so they are taken for clean.")
+        elif shift > FAR_SHIFT and not guess.shifted:
             logger.warning(
                 "These frames are far from those that the model was trained on: their shift is %.2f, and clean frames "
-                "stay below %.2f. The calibration takes them for clean, and `gold` will not adapt to their like. Use "
-                "frames on which the model works well.",
+                "stay below %.2f. The calibration takes them for clean, and `gold` will not adapt to their like. If "
+                "they show fair weather, through another camera or in another place, pass --shifted.",
                 shift,
                 FAR_SHIFT,
             )
-        clean.measure_gate(guess)
-        parameters = Parameters(guess, clean.pooled, settings.rank)
+        if not guess.shifted:
+            clean.measure_gate(guess)
+        parameters = Parameters(guess, guess.source if guess.shifted else clean.pooled, settings.rank)
         learning = [frame for index, frame in enumerate(frames) if index % ASIDE_EVERY != ASIDE_EVERY // 2]
         steps = _descend(network, parameters, learning, (clean.class_shares + 1e-4).rsqrt(), settings, advance)
         with torch.no_grad():
@@ -99,7 +107,7 @@ def _chosen(network: Network, parameters: Parameters, aside: Sequence[Tensor], s
     for strength in STRENGTHS:
         candidates = [parameters.correction(trust, strength) for trust in TRUSTS]
         with torch.random.fork_rng(devices=[]):  # the same distortions at every strength
-            before, *after = _agreements(network, aside, [None, *candidates])
+            before, *after = _agreements(network, parameters.guess, aside, [None, *candidates])
         best = after.index(max(after))
         if after[best] >= before:
             return Fitted(candidates[best], steps, TRUSTS[best], strength, before, after[best])
@@ -126,7 +134,7 @@ def _descend(
         chosen = torch.randperm(len(frames))[:CROPS].tolist()
         crops = torch.cat([full_height_crop(frames[index][:, :, :height], width) for index in chosen])
         with torch.no_grad():
-            targets = as_samples(thinned(network(crops).logits)).softmax(1)
+            targets = as_samples(thinned(clean_logits(network, parameters.guess, crops))).softmax(1)
         shown = distorted(network, crops, distort) if torch.rand(()) < DISTORTED_SHARE else crops
         logits = as_samples(thinned(corrected(network, parameters.correction(), shown)))
         weights = class_weights[targets.max(1).indices]
@@ -167,12 +175,19 @@ def corrected(network: Network, correction: Correction, images: Tensor) -> Tenso
         return network(images).logits
 
 
-def _agreements(network: Network, frames: Sequence[Tensor], corrections: list[Correction | None]) -> list[float]:
+def clean_logits(network: Network, correction: Correction, images: Tensor) -> Tensor:
+    """The prediction to learn from, on a calibration's own frames."""
+    return corrected(network, correction, images) if correction.shifted else network(images).logits
+
+
+def _agreements(
+    network: Network, guess: Correction, frames: Sequence[Tensor], corrections: list[Correction | None]
+) -> list[float]:
     classes = network.classifier.classes
     counts = torch.zeros(len(corrections), classes * classes, device=network.device)
     for trial in range(TRIALS):
         frame = frames[trial * len(frames) // TRIALS]
-        wanted = thinned(network(frame).logits).argmax(1).flatten()
+        wanted = thinned(clean_logits(network, guess, frame)).argmax(1).flatten()
         shown = distorted(network, frame, distort_otherwise)
         for count, correction in zip(counts, corrections, strict=True):
             logits = corrected(network, correction, shown) if correction else network(shown).logits

@@ -4,7 +4,7 @@ from pathlib import Path
 from gold_seg.cli.run_arguments import SEGMENTOR, add_input_arguments, settings_from
 from gold_seg.errors import UserError
 
-OPTIONS = ("rank", "steps", "minutes", "seed")
+OPTIONS = ("rank", "steps", "minutes", "seed", "shifted")
 BACKBONE = "facebook/dinov2-with-registers-small"
 
 
@@ -15,6 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", type=Path, default=Path("calibration.safetensors"), metavar="FILE")
     mentor = f"also fit a mentor, for teach and --audit, on a DINOv2 from the Hub or a folder (default: {BACKBONE})"
     add("--mentor", nargs="?", const=BACKBONE, metavar="NAME_OR_FOLDER", help=mentor)
+    add("--shifted", action="store_true", help="the frames are from another camera or place than the model learnt")
     add("--rank", type=int, metavar="N", help="the directions of a low-rank part of the correction (default: 0)")
     add("--steps", type=int, metavar="N", help="steps of fitting (default: 400)")
     add("--minutes", type=float, metavar="M", help="take fewer steps if they would take longer (default: 6)")

@@ -45,7 +45,7 @@ def calibrate(
     if backbone:
         shown = evenly(frames, MENTOR_FRAMES)
         with progress_bar("fitting the mentor", len(shown)) as advance:
-            calibration.mentor = fit_head(network, shown, backbone, options.seed, advance)
+            calibration.mentor = fit_head(network, fitted.correction, shown, backbone, options.seed, advance)
         calibration.clean_frames = [packed(network, frame) for frame in shown]
         unknown = [name for name, known in zip(predictor.classes, calibration.mentor.known, strict=False) if not known]
     notes = {"frames": len(frames), "steps": fitted.steps, "agreement": [fitted.before, fitted.after]}

@@ -61,7 +61,7 @@ def teach(settings: RunSettings, inputs: Sequence[str], options: LessonSettings,
 
     started = time.monotonic()
     with blamed_on(f"The model fails on the frames of {', '.join(inputs)}"):
-        clean = [rehearsal(network, frame) for frame in calibration.clean_frames]
+        clean = [rehearsal(network, correction, frame) for frame in calibration.clean_frames]
         network.model.load_state_dict(calibration.lesson, strict=False)
         if not saved:
             most = round(min(max(FRAMES_A_MINUTE * options.minutes, 2 * FEWEST_FRAMES), MOST_FRAMES))

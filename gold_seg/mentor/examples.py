@@ -10,7 +10,9 @@ import torch.nn.functional as F
 from PIL import Image
 from torch import Tensor
 
+from gold_seg.calibration.fitting import clean_logits
 from gold_seg.core.guard import input_faults
+from gold_seg.core.statistics.correction import Correction
 from gold_seg.core.statistics.frames import FrameStatistics
 from gold_seg.mentor.head import Mentor
 from gold_seg.models.segmentation.base import SegmentationNetwork
@@ -81,9 +83,10 @@ def labelled(
 
 
 @torch.no_grad()
-def rehearsal(network: SegmentationNetwork, frame: Tensor) -> Example:
+def rehearsal(network: SegmentationNetwork, correction: Correction, frame: Tensor) -> Example:
     """A clean frame, with the model's own prediction."""
-    return Example(frame, coarse(network(unpacked(network, frame)).logits).log_softmax(1).half().cpu())
+    logits = clean_logits(network, correction, unpacked(network, frame))
+    return Example(frame, coarse(logits).log_softmax(1).half().cpu())
 
 
 def coarse(logits: Tensor) -> Tensor:

@@ -8,10 +8,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from gold_seg.calibration.distortions import distort
+from gold_seg.calibration.fitting import clean_logits
 from gold_seg.core.classifier import as_samples
 from gold_seg.core.network import Network
 from gold_seg.core.random_state import RandomState
 from gold_seg.core.source import Calibration, MentorHead
+from gold_seg.core.statistics.correction import Correction
 from gold_seg.errors import UserError
 from gold_seg.mentor.backbone import Backbone
 
@@ -68,7 +70,12 @@ class Mentor:
 
 
 def fit_head(
-    network: Network, frames: Sequence[Tensor], backbone: Backbone, seed: int, advance: Callable[[int, str], None]
+    network: Network,
+    correction: Correction,
+    frames: Sequence[Tensor],
+    backbone: Backbone,
+    seed: int,
+    advance: Callable[[int, str], None],
 ) -> MentorHead:
     """`frames` are clean inputs of the network, (1, channels, H, W). Each is also seen mirrored and distorted."""
     with RandomState(seed).applied():
@@ -77,7 +84,8 @@ def fit_head(
             pixels = network.to_pixels(frame).float().clamp(0, 1)
             views = torch.cat([backbone(pixels), backbone(distort(pixels).flip(3)).flip(3)])
             with torch.no_grad():
-                wanted = F.interpolate(network(frame).logits.softmax(1), views.shape[2:], mode="area")
+                wanted = clean_logits(network, correction, frame).softmax(1)
+                wanted = F.interpolate(wanted, views.shape[2:], mode="area")
             features.append(as_samples(views))
             targets.append(as_samples(wanted).repeat(2, 1))
             advance(done, "")

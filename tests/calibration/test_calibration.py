@@ -14,7 +14,7 @@ from torch.testing import assert_close
 import gold_seg
 from gold_seg.calibration import fitting
 from gold_seg.calibration.clean_frames import CleanFrames
-from gold_seg.calibration.files import save_calibration
+from gold_seg.calibration.files import load_calibration, save_calibration
 from gold_seg.calibration.parameters import Parameters
 from gold_seg.cli import main
 from gold_seg.core.pixels import Pixels
@@ -97,6 +97,25 @@ def test_frames_far_from_the_source_get_a_warning_and_too_few_are_refused(fog, t
     assert command(*words, "--max-frames", 5) == 2 and "there are 5" in capsys.readouterr().err
     assert not (tmp_path / "file").exists()
     assert command(*words) == 0 and "far from those" in caplog.text
+
+
+@pytest.mark.slow
+def test_with_shifted_far_frames_are_still_adapted_to_and_clean_ones_stay_clean(fog, folder, tmp_path, caplog):
+    def calibrated(frames):
+        out = tmp_path / f"{frames.name}.safetensors"
+        assert command("calibrate", *STREET, "--input", frames, "--out", out, "--steps", 2, "--shifted") == 0
+        return out
+
+    file = calibrated(fog / "images")
+    assert not caplog.text
+    run = "test", *STREET, "--input", fog / "images", "--labels", fog / "labels", "--work-dir", tmp_path / "run"
+    assert command(*run, "--calibration", file, "--cfg-options", "method.budget=1") == 0
+    results = json.loads((tmp_path / "run/results.json").read_text())
+    assert results["miou"] > results["source"]["miou"] + 5
+    network = as_network(model := street_model())
+    assert load_calibration(file, network, weights_digest(model)).correction.shifted
+    assert not load_calibration(calibrated(folder), network, weights_digest(model)).correction.shifted
+    assert "taken for clean" in caplog.text
 
 
 def test_an_output_that_would_lose_something_is_refused_at_once(folder, tmp_path, capsys):

@@ -36,6 +36,8 @@ class Correction:
     response: Tensor | None = None
     #: Whether a lesson's weights predict at a gate of 1. They were trained with this correction, at that gate.
     taught: bool = False
+    #: Whether the frames that it was fitted on are themselves shifted from `source`, and so need it too.
+    shifted: bool = False
 
     def __post_init__(self) -> None:
         self.widths = [layer.width for layer in self.layers]

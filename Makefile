@@ -4,7 +4,7 @@ BIN := .venv/bin
 # One thread a worker: small tensors gain nothing from more.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: run test check lint test-lowest benchmark
+.PHONY: run test check lint pytest test-lowest benchmark
 
 run: .venv/installed
 	$(BIN)/python tools/test_tta.py configs/carla/gold_day2night.py
@@ -13,11 +13,13 @@ run: .venv/installed
 benchmark: .venv/installed-dev
 	$(BIN)/python benchmarks/run.py $(ARGS)
 
-test: lint
-	$(PYTEST)
+check: CHOSEN := -m "not slow"
+# Side by side, because mypy keeps only one core busy.
+test check: .venv/installed-dev
+	$(MAKE) --jobs 2 lint pytest CHOSEN='$(CHOSEN)'
 
-check: lint
-	$(PYTEST) -m "not slow"
+pytest: .venv/installed-dev
+	$(PYTEST) $(CHOSEN)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

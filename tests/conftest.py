@@ -1,3 +1,4 @@
+import gc
 import signal
 from pathlib import Path
 
@@ -6,6 +7,14 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+gc.set_threshold(50_000)
+
+
+@pytest.fixture(autouse=True)
+def short_garbage_collections():
+    """A full collection, which mmengine's Runner and a grid ask for, takes a second among all the imported modules."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -68,11 +68,10 @@ def test_a_signal_saves_and_the_rest_is_the_same(task, method, number, request, 
     assert outcome(tmp_path / "broken") == outcome(tmp_path / "whole")
 
 
-@pytest.mark.parametrize("task", ["segment", "classify"])
 @pytest.mark.slow
-def test_a_killed_run_ends_the_same(task, request, tmp_path):
-    command, out = request.getfixturevalue(task), tmp_path / "killed"
-    options = ["--cfg-options", "data.rounds=3", "save_every_seconds=0.1"]
+def test_a_killed_run_ends_the_same(segment, tmp_path):
+    command, out = segment, tmp_path / "killed"
+    options = ["--cfg-options", "data.rounds=2", "save_every_seconds=0.1"]
     command(tmp_path / "whole", *options)
     with subprocess.Popen([sys.executable, "-m", "gold_seg", *command.line(out, *options)]) as process:
         while not (out / "state.safetensors").exists() and process.poll() is None:

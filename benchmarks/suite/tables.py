@@ -73,7 +73,7 @@ def by_row(titles: Mapping[str, str], figures: Figures, suffix: str = "", needed
         if lines:
             complete = table.complete(lines)
             means = (f"**{table.figure(complete, column)}**" for column in titles)
-            rows.append([f"**{heading}**", f"**mean of {len(complete)} full rows**", *means])
+            rows.append([f"**{heading}**", f"**mean of {_rows(len(complete), 'full row')}**", *means])
         for model, row in lines:
             figures_of_row = (table.figure([(model, row)], column) for column in titles)
             rows.append([MODELS[model].title, f"`{row.removesuffix(QUICK)}`", *figures_of_row])
@@ -90,9 +90,13 @@ def headline(figures: Figures) -> str:
         heading: found for shift, heading in SHIFTS.items() if (found := table.complete(table.lines(shift, models)))
     }
     rows = [[*words, *(table.figure(each, column) for each in lines.values())] for column, *words in STEPS]
-    means = (f"{heading.lower()}, {len(each)} rows" for heading, each in lines.items())
-    title = f"mean mIoU of {' and '.join(MODELS[name].title for name in models)}"
+    means = (f"{heading.lower()}, {_rows(len(each))}" for heading, each in lines.items())
+    title = f"mean mIoU of {', '.join(MODELS[name].title.removesuffix(', open') for name in models)}"
     return table.markdown([title, "needs", "plain passes a frame", *means], rows)
+
+
+def _rows(count: int, word: str = "row") -> str:
+    return f"{count} {word}{'s' * (count != 1)}"
 
 
 def _beside(before: Mapping[str, str], own: Mapping[str, str], suffix: str = "") -> Callable[[Figures], str]:

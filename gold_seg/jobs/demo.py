@@ -58,10 +58,10 @@ def _write_frames(data_root: Path, folder: Path) -> None:
 def _steps(data_root: Path, folder: Path, runs: list[Path]) -> Iterator[tuple[str, list[object]]]:
     model = ["--model", CONFIGS / "models/cgnet.py", "--checkpoint", data_root / converted("cgnet")]
     calibration, mentored, lesson = (folder / f"{name}.safetensors" for name in ("calibration", "mentor", "lesson"))
-    calibrate = ["calibrate", *model, "--input", folder / "frames/source/images", *CALIBRATING]
+    calibrate = ["calibrate", *model, "--input", folder / "frames/source/images", "--shifted", *CALIBRATING]
     test = ["test", folder / "day2dusk.json", *model, "--video", "--resume", "--calibration"]
     if not calibration.exists():
-        purpose = "Calibrating on daytime frames, without labels. It will warn, as CGNet learnt other cities."
+        purpose = "Calibrating on daytime frames, without labels. They are --shifted, as CGNet learnt other cities."
         yield purpose, [*calibrate, "--out", calibration]
     yield "Adapting on a drive from day into dusk.", [*test, calibration, "--work-dir", runs[0]]
     if runs[1:]:

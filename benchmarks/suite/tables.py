@@ -72,8 +72,9 @@ def by_row(titles: Mapping[str, str], figures: Figures, suffix: str = "", needed
         lines = [line for line in lines if not needed or table.measured[line].keys() & set(needed)]
         if lines:
             complete = table.complete(lines)
-            means = (f"**{table.figure(complete, column)}**" for column in titles)
-            rows.append([f"**{heading}**", f"**mean of {_rows(len(complete), 'full row')}**", *means])
+            averaged = complete if 2 * len(complete) >= len(lines) else lines
+            means = (f"**{table.figure(averaged, column)}**" for column in titles)
+            rows.append([f"**{heading}**", f"**mean of {_rows(len(averaged))}**", *means])
         for model, row in lines:
             figures_of_row = (table.figure([(model, row)], column) for column in titles)
             rows.append([MODELS[model].title, f"`{row.removesuffix(QUICK)}`", *figures_of_row])
@@ -95,8 +96,8 @@ def headline(figures: Figures) -> str:
     return table.markdown([title, "needs", "plain passes a frame", *means], rows)
 
 
-def _rows(count: int, word: str = "row") -> str:
-    return f"{count} {word}{'s' * (count != 1)}"
+def _rows(count: int) -> str:
+    return f"{count} row{'s' * (count != 1)}"
 
 
 def _beside(before: Mapping[str, str], own: Mapping[str, str], suffix: str = "") -> Callable[[Figures], str]:
@@ -108,16 +109,14 @@ def _named(*methods: str) -> dict[str, str]:
 
 
 _SOURCE, _GOLD, _CALIBRATED = {"source": "not adapted"}, _named("gold"), {"calibrated": "calibrated"}
-_NO_GRADIENTS = {"no-gradients": "no gradients", "calibrated-no-gradients": "calibrated, no gradients"}
-_EVERY4 = {"every4": "`mentor_every=4`"}
-_MENTORED = {"taught": "taught", "self-taught": "taught by the model alone", "mentor": "`--method mentor`"}
+_ADAPTER = {"every4": "`mentor_every=4`", "every4-no-adapter": "no adapter", "every4-no-agop": "no AGOP"}
 TABLES: dict[str, Callable[[Figures], str]] = {
     "headline": headline,
-    "gold": partial(by_row, _SOURCE | _GOLD | _CALIBRATED | _NO_GRADIENTS),
-    "rivals": _beside(_GOLD | _CALIBRATED, _named("bn", "diga", "tent", "roid")),
+    "gold": partial(by_row, _SOURCE | _GOLD | _CALIBRATED | _named("bn", "diga", "tent", "roid")),
+    "steps": _beside(_GOLD, {"no-gradients": "no gradient steps"}),
     "quick": _beside(_SOURCE | _GOLD, _named("cotta", "memo", "gold-paper"), QUICK),
-    "mentor": _beside(_SOURCE | _CALIBRATED, _EVERY4 | _MENTORED),
-    "adapter": _beside(_EVERY4, {"every4-no-adapter": "without the adapter", "every4-no-agop": "without the AGOP"}),
+    "lessons": _beside(_CALIBRATED, {"taught": "taught", "self-taught": "taught by the model alone"}),
+    "mentor": _beside({}, _ADAPTER | {"mentor": "`--method mentor`"}),
 }
 
 

@@ -36,7 +36,7 @@ test-lowest:
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(LOWEST)/bin/pip install --disable-pip-version-check uv
 	$(LOWEST)/bin/uv pip install --python $(LOWEST) --resolution lowest-direct -r pyproject.toml $(addprefix --extra ,$(LOWEST_EXTRAS))
-	$(LOWEST)/bin/uv pip install --python $(LOWEST) -e . hypothesis msgpack pytest pytest-xdist tensorboard
+	$(LOWEST)/bin/uv pip install --python $(LOWEST) -e . hypothesis markdown-it-py msgpack pytest pytest-xdist tensorboard
 	@# In a worker, so that a crash fails one test.
 	OMP_NUM_THREADS=1 $(LOWEST)/bin/pytest -n 1 $(if $(filter onnx,$(LOWEST_EXTRAS)),,$(addprefix --ignore=,$(ONNX_TESTS))) $(TESTS)
 

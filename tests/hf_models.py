@@ -6,6 +6,7 @@ transformers = pytest.importorskip("transformers")
 NAMES = {"id2label": dict(enumerate(["road", "sky", "car", "tree", "person"]))}
 # DETR's mask head halves its width four times, in groups of eight channels.
 DETR = dict(d_model=128, encoder_layers=1, decoder_layers=1, encoder_ffn_dim=16, decoder_ffn_dim=16, num_queries=6)
+DETR |= dict(backbone=None, use_timm_backbone=False, use_pretrained_backbone=False)
 
 
 def backbone():
@@ -48,8 +49,7 @@ def maskformer():
 
 
 def detr(name="Detr"):
-    no_timm = {"backbone": None, "use_timm_backbone": False, "use_pretrained_backbone": False}
-    config = getattr(transformers, f"{name}Config")(backbone_config=backbone(), **no_timm, **DETR, **NAMES)
+    config = getattr(transformers, f"{name}Config")(backbone_config=backbone(), **DETR, **NAMES)
     processor = getattr(transformers, f"{name}ImageProcessor")(size={"height": 64, "width": 96})
     return getattr(transformers, f"{name}ForSegmentation")(config), processor
 

@@ -61,8 +61,10 @@ def test_in_a_batch_or_in_turn_each_camera_is_a_model_of_its_own(school, drive, 
             adaptation.update()
 
 
-@pytest.mark.parametrize("compiled", [False, True])
-def test_without_gradients_a_batch_is_one_pass(school, drive, compiled, monkeypatch):
+@pytest.mark.parametrize("compiled", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_without_gradients_a_batch_is_one_pass(school, drive, compiled, monkeypatch, request):
+    if compiled:
+        request.getfixturevalue("whole_graphs")
     monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="eager"))
     model, drive = school.model(), drive[:3]
     with gold_seg.adapt(model, cameras=3, budget=1, compile=compiled) as adaptation:

@@ -190,6 +190,7 @@ def test_what_a_release_saved_from_a_compile_wrapper_still_loads(school, tmp_pat
         assert torch.equal(play(wrapper), expected)
 
 
+@pytest.mark.usefixtures("whole_graphs")
 def test_frozen_layers_that_are_called_twice_compile(school, monkeypatch):
     monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="eager"))
     model = Twice(school.model())

@@ -128,6 +128,7 @@ def test_the_way_out_compiles_the_model_with_its_adaptation(monkeypatch):
         torch.testing.assert_close(play(model), adapted(Plain(), "gold"), atol=1e-3, rtol=0)
 
 
+@pytest.mark.usefixtures("whole_graphs")
 def test_a_whole_graph_around_an_adapted_model_names_the_way_out():
     with gold_seg.adapt(model := Plain()), pytest.raises(Exception, match=r"adapt\(model, compile=True\)"):
         compiled(lambda images: model(images) + 1, fullgraph=True)(FRAMES[0])
@@ -173,7 +174,10 @@ def test_a_model_that_switches_autograd_off_itself_adapts_only_without_gradients
         lambda model: torch.save(model, io.BytesIO()),
         lambda model: torch.jit.trace(model, FRAMES[0]),
         lambda model: torch.jit.script(model),
-        pytest.param(lambda model: torch.export.export(model, (FRAMES[0],), strict=False), marks=pytest.mark.slow),
+        pytest.param(
+            lambda model: torch.export.export(model, (FRAMES[0],), strict=False),
+            marks=[pytest.mark.slow, pytest.mark.skipif(torch.__version__ < "2.14", reason="it has its own error")],
+        ),
     ],
 )
 def test_an_adapted_model_is_neither_copied_nor_traced_until_it_is_given_back(act):

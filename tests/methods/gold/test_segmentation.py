@@ -139,8 +139,8 @@ def test_a_frame_with_no_step_waits_once_and_makes_few_calls(shared, monkeypatch
         method.step(images)
     waits = [name for name in adapted.names if name.startswith(("_local_scalar_dense", "nonzero", "is_nonzero"))]
     assert method.statistics.gate == (budget == 1) and len(fetched) + len(waits) == 1
-    # A detach does no work, and older releases of PyTorch record more of them.
-    assert len(adapted.names) - adapted.names.count("detach.default") <= 3 * len(plain.names)
+    # PyTorch 2.6 breaks the same calls into four more views.
+    assert len(adapted.names) <= 3 * len(plain.names) + 4 * (torch.__version__ < "2.14")
 
 
 @pytest.mark.slow

@@ -19,7 +19,7 @@ STEPS = (
     ("source", "Not adapted", "", "1"),
     ("gold", "`gold`", "Nothing", "1.3 to 1.6"),
     ("calibrated", "Calibrated", "A few dozen clean frames, and minutes", "1.3 to 1.6"),
-    ("taught", "Taught", "Also unlabelled frames of that weather, DINOv2, and a quarter of an hour", "–"),
+    ("taught", "Taught", "Also unlabelled frames of that weather, DINOv2, and a quarter of an hour", "1.1"),
 )
 #: A model and a row.
 Line = tuple[str, str]

@@ -47,12 +47,13 @@ class Table:
         return [line for line in lines if self.measured[line].keys() == columns]
 
     def figure(self, lines: Sequence[Line], column: str) -> str:
-        """The mean over seeds, then over lines. One line's spread over seeds is shown, unless it is none."""
+        """The mean over seeds, then over lines. One line's spread over seeds is shown, unless it rounds to 0."""
         seeds = [self.measured[line].get(column, []) for line in lines]
         if not seeds or not all(seeds):
             return "–"
         values = [[each.miou for each in group] for group in seeds]
-        spread = f" ± {stdev(values[0]):.1f}" if len(lines) == 1 and len(set(values[0])) > 1 else ""
+        deviation = round(stdev(values[0]), 1) if len(lines) == 1 and len(values[0]) > 1 else 0
+        spread = f" ± {deviation}" if deviation else ""
         notes = sorted({note for group in seeds for each in group if (note := each.versions.get("note"))})
         marks = "".join(self.notes.setdefault(note, "†‡§¶"[len(self.notes) % 4]) for note in notes)
         return f"{fmean(map(fmean, values)):.1f}{spread}{marks}"

@@ -12,7 +12,7 @@ gc.set_threshold(50_000)
 
 @pytest.fixture(autouse=True)
 def short_garbage_collections():
-    """A full collection, which mmengine's Runner and a grid ask for, takes a second among all the imported modules."""
+    """Keeps the imported modules out of full collections, which otherwise take a tenth of the suite's time."""
     gc.collect()
     gc.freeze()
 

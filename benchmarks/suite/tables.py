@@ -117,7 +117,7 @@ TABLES: dict[str, Callable[[Figures], str]] = {
     "steps": _beside(_GOLD, {"no-gradients": "no gradient steps"}),
     "quick": _beside(_SOURCE | _GOLD, _named("cotta", "memo", "gold-paper"), QUICK),
     "lessons": _beside(_CALIBRATED, {"taught": "taught", "self-taught": "taught by the model alone"}),
-    "mentor": _beside({}, _ADAPTER | {"mentor": "`--method mentor`"}),
+    "mentor": partial(by_row, _ADAPTER | {"mentor": "`--method mentor`"}),
 }
 
 

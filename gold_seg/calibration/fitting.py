@@ -83,10 +83,10 @@ def fit(
         guess = clean.first_guess()
         # Without a BatchNorm's statistics, nothing tells where the source is.
         shift = clean.shift(guess) if guess.layers[0].is_batch_norm else 0.0
-        guess.shifted = settings.shifted and shift > FAR_SHIFT
-        if settings.shifted and not guess.shifted:
+        far = shift > FAR_SHIFT
+        if settings.shifted and not far:
             logger.warning("The model's statistics show no large shift on these frames, so they are taken for clean.")
-        elif shift > FAR_SHIFT and not guess.shifted:
+        elif far and not settings.shifted:
             logger.warning(
                 "These frames are far from those that the model was trained on: their shift is %.2f, and clean frames "
                 "stay below %.2f. The calibration takes them for clean, and `gold` will not adapt to their like. If "
@@ -94,6 +94,7 @@ def fit(
                 shift,
                 FAR_SHIFT,
             )
+        guess.shifted = settings.shifted and far
         if not guess.shifted:
             clean.measure_gate(guess)
         parameters = Parameters(guess, guess.source if guess.shifted else clean.pooled, settings.rank)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from gold_seg.core.guard import class_shares
 from gold_seg.core.network import Network
-from gold_seg.core.statistics.correction import ROBUST, Correction, early_weight, plain_correction
+from gold_seg.core.statistics.correction import Correction, deep_need, early_weight, plain_correction
 from gold_seg.core.statistics.layers import NormLayer, survey
 from gold_seg.core.statistics.moments import source_moments
 from gold_seg.core.statistics.probe import frailty
@@ -39,16 +39,20 @@ class CleanFrames:
         self.pooled = torch.stack([means.mean(0), variances.mean(0) + means.var(0, correction=0)])
         self.class_shares = torch.stack(shares).mean(0)
         first = self.layers[0]
-        self.robust = first.is_batch_norm and frailty(network, first, frames[0].to(network.device)) <= ROBUST
+        self.robust = first.is_batch_norm and not deep_need(frailty(network, first, frames[0].to(network.device)))
 
     def first_guess(self) -> Correction:
-        """A blend weight that falls with depth. Only a BatchNorm brings source statistics of its own."""
+        """A blend weight that falls with depth, or a robust model's first layer alone.
+
+        Only a BatchNorm brings source statistics of its own.
+        """
         parts = zip(self.layers, self.pooled.split([layer.width for layer in self.layers], 1), strict=True)
         source = [torch.stack(source_moments(layer.module)) if layer.is_batch_norm else own for layer, own in parts]
-        shares = [max(DEEP_WEIGHT, early_weight(layer, TrackerSettings(FIRST_WEIGHT))) for layer in self.layers]
         if self.robust:
             # Deep corrections harm it on new scenes, which distorted copies of the clean frames can't show.
-            shares = [TrackerSettings.stream_share] + [0.0] * len(shares[1:])
+            shares = [TrackerSettings.stream_share] + [0.0] * len(self.layers[1:])
+        else:
+            shares = [max(DEEP_WEIGHT, early_weight(layer, TrackerSettings(FIRST_WEIGHT))) for layer in self.layers]
         return plain_correction(self.layers, torch.cat(source, 1).float(), shares)
 
     def shift(self, correction: Correction) -> float:

@@ -112,29 +112,37 @@ class Trainer(Stateful):
     def train(self, file: Path, saved: Mapping[str, Any]) -> None:
         """Until the plan is done. `file` gets `saved` now and then, with the trainer's state under "trainer"."""
         started, saved_at = time.monotonic() - self.seconds, -math.inf
-        sound = self.state_dict()
-        losses: list[float] = []
         with progress_bar("training", self.planned, self.steps) as advance:
-            while (done := self._done()) < 1:
+            while self._done() < 1:
+                sound = self.state_dict()
                 # At the start of a window, so that a resumed run judges the same windows.
-                if not losses and time.monotonic() - saved_at >= SAVE_EVERY_SECONDS:
+                if time.monotonic() - saved_at >= SAVE_EVERY_SECONDS:
                     save_tree(file, "progress", {**saved, "trainer": sound}, FORMAT)
                     saved_at = time.monotonic()
-                self.steps += 1
-                warm = min(1, (self.steps - max(self.run_ends, default=0)) / WARM_UP_STEPS)
-                losses.append(self._step(self.rate * warm * max(0, len(self.run_ends) + 1 - done * self.runs)))
-                self.seconds = time.monotonic() - started
-                mean, left = sum(losses) / len(losses), self.seconds * (1 - done) / max(done, 1 / self.planned)
-                advance(int(done * self.planned + 1.5), f"loss {mean:.2f}, {min(left, self.budget) / 60:.1f} min left")
-                ended = self._done() >= (len(self.run_ends) + 1) / self.runs
-                if len(losses) == WINDOW or not math.isfinite(mean):
-                    self._judge(mean, sound)
-                elif not ended:
-                    continue
-                if ended and self.runs > 1:
+                steps, loss = self._window(started, advance)
+                if steps == WINDOW or not math.isfinite(loss):
+                    self._judge(loss, sound)
+                if self.runs > 1 and self._run_is_over():
                     self._end_run()
-                sound, losses = self.state_dict(), []
         save_tree(file, "progress", {**saved, "trainer": self.state_dict()}, FORMAT)
+
+    def _window(self, started: float, advance: Callable[[int, str], None]) -> tuple[int, float]:
+        """The steps taken and their mean loss. It stops short at the end of a run, and at a loss that is not finite."""
+        losses: list[float] = []
+        for _ in range(WINDOW):
+            done = self._done()
+            self.steps += 1
+            warm = min(1, (self.steps - max(self.run_ends, default=0)) / WARM_UP_STEPS)
+            losses.append(self._step(self.rate * warm * max(0, len(self.run_ends) + 1 - done * self.runs)))
+            self.seconds = time.monotonic() - started
+            mean, left = sum(losses) / len(losses), self.seconds * (1 - done) / max(done, 1 / self.planned)
+            advance(int(done * self.planned + 1.5), f"loss {mean:.2f}, {min(left, self.budget) / 60:.1f} min left")
+            if not math.isfinite(mean) or self._run_is_over():
+                break
+        return len(losses), mean
+
+    def _run_is_over(self) -> bool:
+        return self._done() >= (len(self.run_ends) + 1) / self.runs
 
     def _done(self) -> float:
         """The clock takes over only once the steps fall behind it, so a run that has time is repeatable."""

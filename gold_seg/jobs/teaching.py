@@ -42,6 +42,7 @@ ASIDE_EVERY = 8
 #: Each lesson leaves so many frames in the file, for a later one to go over again.
 KEPT_FRAMES = 32
 #: How far the lesson goes from the old weights toward the trained ones: the first of these that does no harm.
+#: Clean frames don't limit it as they do `finetune`'s steps, since a lesson acts only while the gate is open.
 SHARES = (0.75, 0.4, 0.2)
 
 

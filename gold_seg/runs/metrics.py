@@ -34,10 +34,15 @@ class Metric(ABC):
     def running(self) -> float | None:
         return self.score(list(self.counts.values()))
 
-    def scores_by(self, field: int) -> dict[Any, float | None]:
+    def counts_by(self, field: int) -> dict[Any, np.ndarray]:
         """By round (0) or by domain (1), in the order of the stream."""
-        names = dict.fromkeys(part[field] for part in self.counts)
-        return {name: self.score([n for part, n in self.counts.items() if part[field] == name]) for name in names}
+        totals: dict[Any, np.ndarray] = {}
+        for part, table in self.counts.items():
+            totals[part[field]] = totals.get(part[field], 0) + table
+        return totals
+
+    def scores_by(self, field: int) -> dict[Any, float | None]:
+        return {name: self.score([table]) for name, table in self.counts_by(field).items()}
 
     def evaluate(self) -> dict[str, Any]:
         if not self.counts:
@@ -98,8 +103,8 @@ class MeanIoU(Metric):
             "never_labelled": [self.classes[int(each)] for each in np.flatnonzero(total[UNION] * (total[WANTED] == 0))],
         }
         if len(domains) > 1:
-            totals = {name: np.sum([n for part, n in self.counts.items() if part[1] == name], 0) for name in domains}
-            summary |= {"mious": domains, "judged_mious": {name: figure(mean_iou(totals[name])) for name in domains}}
+            judged = {name: figure(mean_iou(table)) for name, table in self.counts_by(1).items()}
+            summary |= {"mious": domains, "judged_mious": judged}
         return summary | (self._by_part() if len(self.counts) > 1 else {})
 
     def _by_part(self) -> dict[str, Any]:

@@ -79,14 +79,18 @@ def uncalibrated(
         tracked = [layer for layer in tracked if layer.depth < settings.depth or settings.steady_floor]
         shares = [early_weight(layer, settings) for layer in tracked]
     else:
-        found = min(1.0, frailty(tracked[0])) if settings.stream_share else 0.0
-        found = found if found > ROBUST else 0.0
-        tracked = tracked if found or settings.steady_floor else tracked[:1]
-        shares = [settings.stream_share] + [found * settings.deep_share] * len(tracked[1:])
+        need = deep_need(frailty(tracked[0])) if settings.stream_share else 0.0
+        tracked = tracked if need or settings.steady_floor else tracked[:1]
+        shares = [settings.stream_share] + [need * settings.deep_share] * len(tracked[1:])
     source = torch.cat([torch.stack(source_moments(layer.module)) for layer in tracked], 1).float()
     correction = plain_correction(tracked, source, shares)
     correction.follows_shift = not settings.depth and any(shares[1:])
     return correction
+
+
+def deep_need(frailty: float) -> float:
+    """How much a model needs the layers behind its first corrected, up to 1. It is 0 for a robust one."""
+    return min(1.0, frailty) if frailty > ROBUST else 0.0
 
 
 def early_weight(layer: NormLayer, settings: TrackerSettings) -> float:

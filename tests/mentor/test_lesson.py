@@ -118,6 +118,15 @@ def test_a_lesson_that_overshoots_goes_less_of_the_way(school, tmp_path, monkeyp
     assert accuracy(school, tmp_path / "out", "night") == accuracy(school, school.lesson, "night")
 
 
+def test_bfloat16_teaches_as_well_as_float32(school, tmp_path, monkeypatch):
+    monkeypatch.setattr(trainer, "faster_in_bfloat16", lambda *_: True)
+    assert command(*school.teach, "--input", school.night, "--out", tmp_path / "out") == 0
+    files = tmp_path / "out", school.lesson
+    assert not same_weights(*(load_tree(file, "calibration")["lesson"] for file in files))
+    half, full = (accuracy(school, file, "night", budget=1) for file in files)
+    assert half == pytest.approx(full, abs=0.005)
+
+
 def test_mistakes_get_their_cause(school, tmp_path, capsys):
     def refusal(*more):
         assert command(*school.teach, "--out", tmp_path / "out", *more) == 2 and not (tmp_path / "out").exists()

@@ -3,6 +3,7 @@
     python write_files.py          the first release: the models and inputs, and runs of several methods
     python write_files.py gold     a later one: `gold`'s files, the flags and the settings, on the first one's inputs
     python write_files.py taught   a tiny trained model's files of format 2: a mentor, a lesson, cameras and graphs
+    python write_files.py 0.2.0    on that model: runs and states with the features that were then retired, and a grid
 
 Each run is left twice: `stopped` by a signal, and `finished`.
 """
@@ -11,6 +12,7 @@ import argparse
 import dataclasses
 import importlib
 import json
+import runpy
 import shutil
 import signal
 import sys
@@ -18,11 +20,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import safetensors.torch
 import torch
 from mmseg.apis import inference_model
 from PIL import Image
 
 import gold_seg
+from gold_seg import storage
 from gold_seg.cli import COMMANDS, main
 from gold_seg.methods.base import Method
 from gold_seg.methods.registry import find_method, method_classes, method_settings
@@ -81,6 +85,18 @@ TAUGHT_STATES = {
     "cameras_gradient_free": {"cameras": 2, "budget": 1},
     "cameras_taught": {"cameras": 2, "calibration": "lesson.safetensors"},
 }
+LEARNERS = {"gold": {}, "budget": {"budget": 3.4, "least_motion": 0}, "lesson": {"calibration": "lesson.safetensors"}}
+LEARNERS |= {"mentored": {"calibration": "calibration.safetensors", "mentor_every": 2}}
+RUNS_0_2_0 = TAUGHT_RUNS | {
+    "gold_budget": f"{TAUGHT} --cfg-options method.budget=3.4 method.least_motion=0",
+    "gold_audited": f"{TAUGHT} --calibration calibration.safetensors --audit",
+    "gold_paper": f"{TAUGHT} --method gold-paper",
+    "mentor": f"{TAUGHT} --calibration calibration.safetensors --method mentor",
+}
+GRID = """streams = {"night": {"model": "model.py:build", "checkpoint": "model.pth", "data.input": "drive/images",
+                     "data.labels": "drive/labels", "gallery": False}}
+methods = ["source", "gold"]
+"""
 STOP_AFTER = 3
 
 
@@ -127,6 +143,13 @@ def write_runs(runs):
     folder = f"{Path.cwd()}/".encode()
     for state in Path().rglob("*.safetensors"):
         state.write_bytes(state.read_bytes().replace(folder, b"." + b"/" * (len(folder) - 1)))
+        with safetensors.safe_open(state, "pt") as file:
+            header, tensors = file.metadata(), {key: file.get_tensor(key).clone() for key in file.keys()}  # noqa: SIM118
+        if "sha256" in header:
+            header["sha256"] = storage.tree_digest([header["layout"], [tensors[str(n)] for n in range(len(tensors))]])
+            safetensors.torch.save_file(tensors, state, header)
+    for results in Path().rglob("results.json"):
+        results.write_bytes(results.read_bytes().replace(folder, b""))
     for lock in Path().rglob(".lock"):
         lock.unlink()
 
@@ -281,5 +304,34 @@ def write_taught_release():
     write_names()
 
 
+def write_0_2_0():
+    from tests.mentors import command
+
+    earlier, inputs = Path(__file__).with_name("format_2_1cc1ae3"), ("model.py", "model.pth", "drive", "backbone")
+    for name in inputs:
+        (shutil.copytree if (earlier / name).is_dir() else shutil.copy)(earlier / name, name)
+    model, clean = TAUGHT.split()[1:5], write_scenes(Path("clean"), 8, 1)
+    assert command("calibrate", *model, "--input", clean, "--steps", 6, "--rank", 2, "--mentor", "backbone") == 0
+    night = write_scenes(Path("night"), 16, 2, "night")
+    assert command("teach", *model, "--calibration", "calibration.safetensors", "--input", night, "--steps", 80) == 0
+    Path("grid.py").write_text(GRID)
+    assert command("grid", "grid.py", "--work-dir", "grid") == 0
+    frames = scenes(8, 4, "night")[0][:, None, :, ::2, ::2].half().float()
+    saved = {"frames": frames.half()}
+    for name, keywords in LEARNERS.items():
+        module = runpy.run_path("model.py")["build"]().eval()
+        module.load_state_dict(torch.load("model.pth", weights_only=True))
+        with gold_seg.adapt(module, **keywords) as adaptation:
+            for images in frames[:6]:
+                module(images)
+            saved[name] = {"state": adaptation.state_dict(), "weights": adaptation.frozen_weights()}
+            saved[name] |= {"keywords": keywords, "next": module(frames[6])}
+    torch.save(saved, "adaptations.pth")
+    write_runs(RUNS_0_2_0)
+    for name in (*inputs, "clean", "night", "finished/gold/gallery", "stopped/gold/gallery"):
+        (shutil.rmtree if Path(name).is_dir() else Path.unlink)(Path(name))
+
+
 if __name__ == "__main__":
-    {"gold": write_later_release, "taught": write_taught_release}.get("".join(sys.argv[1:]), write_first_release)()
+    later = {"gold": write_later_release, "taught": write_taught_release, "0.2.0": write_0_2_0}
+    later.get("".join(sys.argv[1:]), write_first_release)()

@@ -23,7 +23,7 @@ from gold_seg.cli.run_arguments import add_input_arguments, parse_options, setti
 from gold_seg.errors import UserError
 from gold_seg.methods.registry import build_method
 from gold_seg.models.loading import load_model
-from gold_seg.predictors.base import Predictor
+from gold_seg.models.predictors.base import Predictor
 from gold_seg.runs.experiment import Experiment
 from gold_seg.streams.batches import read_batches
 from gold_seg.studies.memory import PeakMemory
@@ -68,7 +68,7 @@ def with_method(experiment: Experiment, line: str) -> Predictor:
 
 def measure(experiment: Experiment, lines: list[str], memory_batches: int) -> None:
     predictors = {PLAIN: experiment.predictor} | {line: with_method(experiment, line) for line in lines}
-    metrics = {line: experiment.new_metric() for line in predictors}
+    metrics = {line: experiment.inputs.new_metric() for line in predictors}
     seconds: dict[str, list[float]] = {line: [] for line in predictors}
     order, last = deque(predictors), deque(maxlen=memory_batches)
     for batch in read_batches(experiment.stream, experiment.settings.batch_size):

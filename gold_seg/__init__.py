@@ -10,7 +10,7 @@ from gold_seg.errors import UserError
 if TYPE_CHECKING:
     from gold_seg.adaptation import Adaptation, GOLDHook, adapt
     from gold_seg.export.modules import export_onnx
-    from gold_seg.jobs.finetuning import finetune
+    from gold_seg.finetuning.job import finetune
     from gold_seg.methods.base import Method
     from gold_seg.models.loading import load_model
 
@@ -22,7 +22,7 @@ _HOMES = {
     "GOLDHook": "adaptation",
     "adapt": "adaptation",
     "export_onnx": "export.modules",
-    "finetune": "jobs.finetuning",
+    "finetune": "finetuning.job",
     "Method": "methods.base",
     "load_model": "models.loading",
 }

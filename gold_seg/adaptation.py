@@ -16,11 +16,11 @@ from gold_seg.calibration.files import load_calibration
 from gold_seg.calibration.prototypes import load_prototypes
 from gold_seg.core.network import overridden
 from gold_seg.core.pixels import Pixels
-from gold_seg.core.source import Source
 from gold_seg.errors import UserError
+from gold_seg.gated.rig import cameras_of
 from gold_seg.methods.cameras import Cameras, Choice
-from gold_seg.methods.gold.rig import cameras_of
 from gold_seg.methods.registry import build_method, find_method, method_settings
+from gold_seg.methods.source_data import Source
 from gold_seg.models.files.checkpoints import saved_from_wrapper, weights_digest, without_wrapper
 from gold_seg.models.segmentation.module_segmentor import Call, NeedsExampleError
 from gold_seg.models.segmentation.networks import as_network

@@ -17,8 +17,8 @@ from torch import Tensor
 from gold_seg.errors import UserError
 
 FORMAT = 1
-#: The newest format of the kinds of file that have more than one.
-NEWEST = {"calibration": 2, "progress": 2}
+#: Of the files of tensors, and of a state from Python. `gold_seg.migrate` brings earlier ones up to it.
+TREE_FORMAT = 3
 #: The locks that this process holds, each with its thread.
 _held: set[tuple[Path, int]] = set()
 
@@ -123,13 +123,12 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
         partial.write_text(json.dumps({"format": FORMAT, **content}, indent=2) + "\n", encoding="utf-8")
 
 
-def save_tree(path: Path, kind: str, tree: Any, version: int = FORMAT) -> None:
+def save_tree(path: Path, kind: str, tree: Any) -> None:
     """Write nested dicts, lists, tuples, plain values and tensors as safetensors. `kind` says what the file is."""
     tensors: dict[str, Tensor] = {}
     layout = json.dumps(_flatten(tree, tensors))
-    # Earlier releases pass over the checksum, so it needs no new format.
     header = {
-        "format": str(version),
+        "format": str(TREE_FORMAT),
         "kind": kind,
         "layout": layout,
         "sha256": tree_digest([layout, [*tensors.values()]]),
@@ -146,9 +145,8 @@ def load_tree(path: Path, kind: str) -> Any:
             header = file.metadata() or {}
             if header.get("kind") != kind:
                 raise UserError(f"{path} is not a gold-seg {kind} file.")
-            newest = NEWEST.get(kind, FORMAT)
-            if not 1 <= int(header["format"]) <= newest:
-                raise UserError(f"{path} has format {header['format']}, and this gold-seg reads {newest}. Upgrade it.")
+            if not 1 <= int(header["format"]) <= TREE_FORMAT:
+                raise UserError(f"{path} has format {header['format']}, from a newer gold-seg. Upgrade this one.")
             tensors = {key: file.get_tensor(key) for key in sorted(file.keys(), key=int)}
             if "sha256" in header and header["sha256"] != tree_digest([header["layout"], [*tensors.values()]]):
                 raise UserError(f"{path} is damaged: its content does not match its checksum. Copy or make it again.")

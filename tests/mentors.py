@@ -1,6 +1,8 @@
 """A tiny model with a tiny mentor, and a lesson for it. The backbone is a DINOv2 with random weights."""
 
 import runpy
+import shutil
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,6 +13,8 @@ from PIL import Image
 
 from gold_seg.cli import main
 
+#: It has the trained weights, and a lesson that a release taught them on `night`.
+STORED = Path(__file__).parent / "compatibility/format_2_1cc1ae3"
 MODEL = """
 from torch import nn
 
@@ -68,19 +72,12 @@ def make_school(folder):
     """`calibration` has a mentor, and `lesson` was taught on `night`. `model()` builds the model anew."""
     (folder / "model.py").write_text(MODEL)
     build = runpy.run_path(str(folder / "model.py"))["build"]
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
-        model, (images, labels) = build(), scenes(8, 0)
-    optimizer = torch.optim.Adam(model.parameters(), 0.02)
-    for _ in range(60):
-        F.cross_entropy(model(images), labels[:, ::2, ::2]).backward()
-        optimizer.step()
-        optimizer.zero_grad()
-    torch.save(model.state_dict(), folder / "model.pth")
+    for name in ("model.pth", "lesson.safetensors"):
+        shutil.copy(STORED / name, folder)
 
     def load():
         fresh = build()
-        fresh.load_state_dict(model.state_dict())
+        fresh.load_state_dict(torch.load(STORED / "model.pth", weights_only=True))
         return fresh.eval()
 
     school = SimpleNamespace(
@@ -95,6 +92,4 @@ def make_school(folder):
     )
     calibrate = "calibrate", *school.flags, "--input", school.clean, "--steps", 0
     assert command(*calibrate, "--mentor", school.backbone, "--out", school.calibration) == 0
-    school.teach = "teach", *school.flags, "--calibration", school.calibration, "--steps", 80
-    assert command(*school.teach, "--input", school.night, "--out", school.lesson) == 0
     return school

@@ -6,7 +6,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from gold_seg.config import read_run_config, resolve
+from gold_seg.runs.config import read_run_config, resolve
 from gold_seg.runs.experiment import Experiment
 from gold_seg.storage import replacing
 from gold_seg.streams.batches import read_batches
@@ -57,7 +57,7 @@ def measure(work: Work, cell: Cell) -> dict[str, float]:
     experiment = Experiment(resolve(*_settings(work, STREAMS[cell.case], cell.column)))
     _, plain = experiment.start(beside_source=True)
     assert plain is not None
-    metric, seconds = experiment.new_metric(), ([], [])
+    metric, seconds = experiment.inputs.new_metric(), ([], [])
     for index, batch in enumerate(read_batches(experiment.stream, experiment.settings.batch_size)):
         frames = [sample.image for sample in batch.samples]
         began = time.process_time()

@@ -10,7 +10,7 @@ import numpy as np
 
 from gold_seg.comparison.comparing import Options, compare
 from gold_seg.comparison.contenders import Contender
-from gold_seg.predictors.base import Predictor
+from gold_seg.models.predictors.base import Predictor
 from gold_seg.streams.base import Sample
 from gold_seg.streams.drives.opening import DriveSettings, open_drive
 from gold_seg.studies.memory import PeakMemory

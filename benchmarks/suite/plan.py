@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 from gold_seg.cli.run_arguments import parse_options
-from gold_seg.config import read_run_config
 from gold_seg.errors import unknown_name
+from gold_seg.runs.config import read_run_config
 
 T = TypeVar("T")
 #: A set of `frames.py`, and which of its frames: a slice, or a fold.

@@ -15,11 +15,11 @@ from urllib.parse import quote
 import numpy as np
 from PIL import Image
 
-from gold_seg.config import resolve
 from gold_seg.downloads.catalog import converted
 from gold_seg.errors import UserError
+from gold_seg.models.predictors.base import Predictor
 from gold_seg.paths import CONFIGS
-from gold_seg.predictors.base import Predictor
+from gold_seg.runs.config import resolve
 from gold_seg.runs.experiment import Experiment
 from suite.figures import ROOT
 from suite.files import linked, made, made_folder

@@ -7,14 +7,14 @@ from torch import Tensor
 
 from gold_seg.core.guard import class_shares
 from gold_seg.core.network import Network
-from gold_seg.core.statistics.correction import Correction, deep_need, early_weight, plain_correction
 from gold_seg.core.statistics.layers import NormLayer, survey
 from gold_seg.core.statistics.moments import source_moments
-from gold_seg.core.statistics.probe import frailty
 from gold_seg.core.statistics.replacement import replaced_statistics
-from gold_seg.core.statistics.settings import TrackerSettings
-from gold_seg.core.statistics.shift import coordinates
 from gold_seg.errors import UserError
+from gold_seg.gated.correction import Correction, deep_need, early_weight, plain_correction
+from gold_seg.gated.probe import frailty
+from gold_seg.gated.settings import TrackerSettings
+from gold_seg.gated.shift import coordinates
 
 #: The gate begins to open at the shift that this fraction of single clean frames stays below.
 CLEAN_QUANTILE = 0.8

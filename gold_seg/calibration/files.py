@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from gold_seg.core.network import Network
-from gold_seg.core.source import Calibration, MentorHead
 from gold_seg.core.state import moved
-from gold_seg.core.statistics.correction import Correction
-from gold_seg.core.statistics.layers import NORM_LAYERS, NormLayer
+from gold_seg.core.statistics.layers import NormLayer
 from gold_seg.errors import UserError
+from gold_seg.gated.correction import Correction
+from gold_seg.methods.source_data import Calibration, MentorHead
 from gold_seg.models.files.checkpoints import saved_from_wrapper, without_wrapper
 from gold_seg.paths import ASSETS
 from gold_seg.storage import load_tree, save_tree, tensor_digest
@@ -22,21 +22,19 @@ BUILT_IN = {Path("built-in"): ASSETS / "street_calibration.safetensors"}
 
 
 def save_calibration(path: Path, calibration: Calibration, weights: str, notes: dict[str, Any]) -> None:
-    """A mentor, or a layer that is frozen, folded or called twice, makes it format 2, which older releases refuse."""
     correction = calibration.correction
     layers = [
         {"name": layer.name, "axis": layer.axis, "depth": layer.depth}
         | ({"call": layer.call, "calls": layer.calls} if layer.calls > 1 else {})
         for layer in correction.layers
     ]
-    newer = any(layer.calls > 1 or not isinstance(layer.module, NORM_LAYERS) for layer in correction.layers)
     content = {"weights": weights, "layers": layers, "tensors": _tensors_of(correction), **notes}
     if correction.shifted:
         content["shifted"] = True
     if calibration.mentor:
         content |= {"mentor": calibration.mentor._asdict(), "lesson": calibration.lesson}
         content |= {"clean_frames": calibration.clean_frames, "taught_frames": calibration.taught_frames}
-    save_tree(path, "calibration", content, version=2 if calibration.mentor or newer else 1)
+    save_tree(path, "calibration", content)
 
 
 def calibration_digest(calibration: Calibration) -> str:

@@ -15,18 +15,18 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from gold_seg.calibration.clean_frames import CleanFrames
-from gold_seg.calibration.distortions import distort, distort_otherwise
 from gold_seg.calibration.parameters import Parameters
 from gold_seg.core.classifier import as_samples
 from gold_seg.core.guard import thinned
 from gold_seg.core.iou import mean_iou, overlaps
 from gold_seg.core.learning.crops import crop_width, full_height_crop
+from gold_seg.core.learning.distortions import distort, distort_otherwise
 from gold_seg.core.network import Network
-from gold_seg.core.statistics.correction import Correction
 from gold_seg.core.statistics.replacement import replaced_statistics
-from gold_seg.core.statistics.settings import TrackerSettings
-from gold_seg.core.statistics.tracking import TrackedPass, Tracker
 from gold_seg.errors import UserError, out_of_memory
+from gold_seg.gated.correction import Correction
+from gold_seg.gated.settings import TrackerSettings
+from gold_seg.gated.tracking import TrackedPass, Tracker
 from gold_seg.settings import require_range
 
 logger = logging.getLogger(__name__)

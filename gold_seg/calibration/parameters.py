@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gold_seg.core.statistics.correction import Correction
-from gold_seg.core.statistics.tracking import LARGEST_VARIANCE_WEIGHT
+from gold_seg.gated.correction import Correction
+from gold_seg.gated.tracking import LARGEST_VARIANCE_WEIGHT
 
 #: Adam's rates. One channel's gradient is mostly noise, so blend weights also move by layer and by depth.
 RATES = {"by_depth": 1e-2, "by_layer": 5e-3, "by_channel": 1e-2, "offset": 2.5e-3, "basis": 1e-3, "response": 1e-3}

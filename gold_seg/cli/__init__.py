@@ -14,7 +14,6 @@ COMMANDS = {
     "test": "Adapt a segmentation model on a drive.",
     "cls": "Adapt a classifier on a stream of images.",
     "calibrate": "Learn from clean frames, without labels, how to adapt this model better.",
-    "teach": "Train the model on unlabelled frames of a domain shift, with a mentor.",
     "finetune": "Train an ordinary checkpoint on unlabelled drives, and keep its score on clean frames.",
     "compare": "Say whether a new model may ship: by condition, by class, and on what evidence.",
     "prototypes": "Compute source prototypes from labelled frames.",

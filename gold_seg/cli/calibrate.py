@@ -13,7 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add_topic_argument(parser)
     add("--out", type=Path, default=Path("calibration.safetensors"), metavar="FILE")
-    mentor = f"also fit a mentor, for teach and --audit, on a DINOv2 from the Hub or a folder (default: {BACKBONE})"
+    mentor = f"also fit a mentor, for compare, on a DINOv2 from the Hub or a folder (default: {BACKBONE})"
     add("--mentor", nargs="?", const=BACKBONE, metavar="NAME_OR_FOLDER", help=mentor)
     add("--shifted", action="store_true", help="the frames are from another camera or place than the model learnt")
     add("--rank", type=int, help=argparse.SUPPRESS)  # it earns nothing, and stays for scripts that pass it
@@ -26,13 +26,15 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.config is None and (arguments.model is None or getattr(arguments, "data.input") is None):
         raise UserError("Pass --model and --input, a folder or video of frames on which that model works.")
     from gold_seg.calibration.fitting import CalibrationSettings
-    from gold_seg.jobs.calibrating import calibrate
+    from gold_seg.calibration.job import calibrate
+    from gold_seg.runs.inputs import Inputs
     from gold_seg.storage import claimed
 
     options = CalibrationSettings(**{key: value for key in OPTIONS if (value := getattr(arguments, key)) is not None})
     settings = settings_from(arguments, "segmentation", own=("out", "mentor", *OPTIONS), source_drive=True)
     with claimed(arguments.out, settings.input_paths(), "calibration"):
-        fitted, frames, unknown = calibrate(settings, options, arguments.out, arguments.mentor)
+        inputs = Inputs(settings)
+        fitted, frames, unknown = calibrate(inputs.predictor, inputs.stream, options, arguments.out, arguments.mentor)
     print(f"Fitted on {frames} frames in {fitted.steps} steps.")
     print(f"The frames and distortions that were kept aside chose {fitted.trust:.0%} of what was learnt.")
     if fitted.strength < 1:

@@ -52,8 +52,8 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.answers is None and not (named and arguments.candidate):
         raise UserError("Pass the model as --model, and what may take its place as --candidate.")
     from gold_seg.comparison.comparing import Options
+    from gold_seg.comparison.job import Request, compare_models, kind_of, take_answers
     from gold_seg.comparison.summary import print_summary
-    from gold_seg.jobs.comparing import Request, compare_models, kind_of, take_answers
 
     folder = Path(arguments.work_dir)
     options = Options(

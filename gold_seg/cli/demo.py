@@ -14,6 +14,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from gold_seg.jobs.demo import run_demo
+    from gold_seg.cli.demo_steps import run_demo
 
     return run_demo(arguments.data_root.expanduser(), arguments.work_dir.expanduser(), arguments.teach, main)

@@ -55,7 +55,7 @@ def run(arguments: argparse.Namespace) -> None:
     given = {key: value for key in ("precision", "opset", "cameras") if (value := getattr(arguments, key)) is not None}
     options, size = GraphOptions(**given), tuple(arguments.size)
     options.require_frames(bool(inputs))
-    from gold_seg.jobs.exporting import export, export_model
+    from gold_seg.export.job import export, export_model
 
     if arguments.run:
         out = arguments.out or arguments.run / "adapted.pth"

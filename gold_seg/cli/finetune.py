@@ -15,7 +15,7 @@ from gold_seg.cli.run_arguments import (
 from gold_seg.errors import UserError
 
 if TYPE_CHECKING:
-    from gold_seg.jobs.finetuning import Finetuned
+    from gold_seg.finetuning.job import Finetuned
 
 OPTIONS = ("clean", "clean_labels", "dark_clean", "mentor", "mentor_weight", "minutes", "steps", "max_clean_loss")
 
@@ -43,9 +43,9 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.config is None and not (arguments.model and arguments.clean and drives):
         raise UserError("Pass --model, --clean and --input, or the recipe.py of an earlier run.")
     from gold_seg.comparison.summary import print_summary
-    from gold_seg.config import read_run_config
+    from gold_seg.finetuning.job import run_finetuning
     from gold_seg.finetuning.recipe import FinetuneSettings, saved_settings
-    from gold_seg.jobs.finetuning import run_finetuning
+    from gold_seg.runs.config import read_run_config
     from gold_seg.settings import build_settings
 
     saved = saved_settings(read_run_config(arguments.config), Path(arguments.config or ""), drives is not None)

@@ -19,12 +19,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from gold_seg.jobs.source_prototypes import write_prototypes
-    from gold_seg.runs.experiment import Experiment
+    from gold_seg.calibration.prototypes import write_prototypes
+    from gold_seg.runs.inputs import Inputs
     from gold_seg.storage import claimed
 
     settings = settings_from(arguments, "segmentation", own=("out",), source_drive=True)
     with claimed(arguments.out, settings.input_paths(), "prototypes"):
-        experiment = Experiment(settings)
-        absent = write_prototypes(arguments.out, experiment.predictor, experiment.stream, settings.batch_size)
+        inputs = Inputs(settings)
+        absent = write_prototypes(arguments.out, inputs.predictor, inputs.stream, settings.batch_size)
     print(f"Wrote {arguments.out}." + (f" These classes never occur: {', '.join(absent)}." if absent else ""))

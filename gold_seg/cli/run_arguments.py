@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from gold_seg.errors import UserError
 
 if TYPE_CHECKING:
-    from gold_seg.config import RunSettings
+    from gold_seg.runs.config import RunSettings
 
 #: Scripts override these commands' --input and --labels by giving them again.
 LAST_WINS = ("test", "cls", "calibrate", "prototypes", "export")
@@ -81,7 +81,7 @@ def settings_from(
     arguments: argparse.Namespace, task: str | None, own: tuple[str, ...] = (), source_drive: bool = False
 ) -> "RunSettings":
     """`own` names the arguments that are no config keys. With `source_drive`, the frames are to show the source."""
-    from gold_seg.config import read_run_config, resolve
+    from gold_seg.runs.config import read_run_config, resolve
 
     skipped = ("command", "config", "cfg_options", *own)
     flags = {key: value for key, value in vars(arguments).items() if value is not None and key not in skipped}

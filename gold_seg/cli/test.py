@@ -18,8 +18,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_labels_argument(parser, "for the score alone")
     add_run_arguments(parser)
     add("--calibration", metavar="FILE", help="the model's calibration, from `gold-seg calibrate`, or built-in")
-    add("--audit", action="store_true", default=None, help="say whether it helped, by the calibration's mentor")
-    add("--audit-with", dest="audit", metavar="FILE", help="the same, by the mentor of a calibration that isn't used")
     add("--mentor", metavar="NAME_OR_FOLDER", help="where the backbone of the calibration's mentor is, if it has moved")
     add("--show-dir", metavar="FOLDER", help="write an overlay per frame")
     for flag, summary in {

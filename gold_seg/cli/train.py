@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from gold_seg.training.runner import train
+    from gold_seg.cli.train_runner import train
 
     weights = train(
         arguments.config,

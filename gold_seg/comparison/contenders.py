@@ -17,9 +17,9 @@ from gold_seg.core.network import overridden
 from gold_seg.core.pixels import Pixels
 from gold_seg.errors import UserError, cause_of
 from gold_seg.methods.cameras import Cameras
+from gold_seg.models.predictors.base import Predictor
 from gold_seg.models.segmentation.base import SegmentationNetwork
 from gold_seg.models.segmentation.mmseg_segmentor import Segmentor
-from gold_seg.predictors.base import Predictor
 from gold_seg.streams.base import Sample
 
 

@@ -8,16 +8,16 @@ import torch
 from torch import Tensor, nn
 
 from gold_seg.core.classifier import Adapters
-from gold_seg.core.frame import Frame, FrameSettings
 from gold_seg.core.guard import input_faults, is_finite
 from gold_seg.core.network import Output
-from gold_seg.core.source import Calibration
-from gold_seg.core.statistics.tracking import SCALARS, Scalars
-from gold_seg.core.subspace.golden_subspace import full_subspace
 from gold_seg.errors import UserError
 from gold_seg.export.comparison import generated_frames
 from gold_seg.export.onnx_file import write_onnx
 from gold_seg.export.options import GraphOptions
+from gold_seg.gated.frame import Frame, FrameSettings
+from gold_seg.gated.tracking import SCALARS, Scalars
+from gold_seg.gold.subspace import full_subspace
+from gold_seg.methods.source_data import Calibration
 from gold_seg.models.segmentation.base import SegmentationNetwork, probing
 
 OUTPUTS = ["logits", "next_state", "shift", "gate"]

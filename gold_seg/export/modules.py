@@ -11,11 +11,11 @@ import torch
 from torch import Tensor, nn
 
 from gold_seg.calibration.files import load_calibration
-from gold_seg.core.frame import FrameSettings
 from gold_seg.core.pixels import GuessedPixels, Pixels
 from gold_seg.errors import UserError
 from gold_seg.export.adapting_graph import write_adapting_graph
 from gold_seg.export.options import MOST_FRAMES, USUAL_OPSET, GraphOptions
+from gold_seg.gated.frame import FrameSettings
 from gold_seg.models.files.checkpoints import weights_digest
 from gold_seg.models.segmentation.class_names import names_and_palette
 from gold_seg.models.segmentation.networks import as_network

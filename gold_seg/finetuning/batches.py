@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from gold_seg.calibration.distortions import distort
+from gold_seg.core.learning.distortions import distort
 from gold_seg.errors import out_of_memory
 from gold_seg.finetuning.examples import Example, decoded
 from gold_seg.models.segmentation.base import SegmentationNetwork
@@ -109,29 +109,6 @@ class AllWeather:
         # By cell and not by class, so that the original's own answer is the best one.
         wanted = wanted * (wanted * self.crops.class_weights).sum(1, keepdim=True)
         return Crop(pixels, REPLAY_WEIGHT * wanted / wanted.sum())
-
-
-class OneWeather:
-    """For a lesson, whose statistics are those of the batch: crops of one stretch, or distorted clean ones."""
-
-    #: Running statistics hold several scenes, so the crops come from frames this far apart.
-    NEIGHBOURS = 4
-    #: The share of the batches of clean frames, whose labels are finer and hold the rare classes.
-    REHEARSED = 0.25
-
-    def __init__(
-        self, network: SegmentationNetwork, drives: Sequence[Sequence[Example]], clean: Sequence[Example]
-    ) -> None:
-        self.places, self.clean = [(drive, index) for drive in drives for index in range(len(drive))], clean
-        self.crops = Crops(network, [drive[index] for drive, index in self.places])
-
-    def __call__(self) -> Crop:
-        if self.clean and _between() < self.REHEARSED:
-            pixels, wanted = self.crops.weighted([self.crops(_one_of(self.clean)) for _ in range(3)])
-            return Crop(distort(pixels), wanted)
-        drive, index = self.places[torch.randint(len(self.places), ())]
-        near = drive[max(0, index - self.NEIGHBOURS) : index + self.NEIGHBOURS + 1]
-        return self.crops.weighted([self.crops(each) for each in (drive[index], _one_of(near), _one_of(near))])
 
 
 def pasted(source: Crop, scene: Crop) -> Crop:

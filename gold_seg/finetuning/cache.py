@@ -12,10 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gold_seg.core.source import MentorHead
 from gold_seg.core.state import moved
 from gold_seg.errors import UserError
 from gold_seg.finetuning.examples import Example
+from gold_seg.methods.source_data import MentorHead
 from gold_seg.storage import load_tree, replacing, save_tree
 from gold_seg.streams.base import Sample
 

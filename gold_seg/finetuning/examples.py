@@ -9,10 +9,7 @@ import torch.nn.functional as F
 from PIL import Image
 from torch import Tensor
 
-from gold_seg.errors import blamed_on
 from gold_seg.models.segmentation.base import SegmentationNetwork
-from gold_seg.predictors.base import Predictor
-from gold_seg.streams.base import Sample
 
 #: Labels are kept at the size of the logits, and at no more than this many rows.
 LABEL_ROWS = 128
@@ -27,14 +24,6 @@ class Example(NamedTuple):
     frame: Tensor
     target: Tensor
     truth: Tensor | None = None
-
-
-def network_inputs(predictor: Predictor, sample: Sample) -> list[Tensor]:
-    """The frame as the network takes it, (1, channels, H, W), or its sliding windows."""
-    assert isinstance(predictor.network, SegmentationNetwork)
-    with blamed_on(f"The test pipeline fails on the frame {sample.name}"):
-        images = predictor.prepare(predictor.frames_of([sample]))
-    return [image[None] for window in predictor.network.windows(images) for image in window]
 
 
 def packed(network: SegmentationNetwork, images: Tensor) -> Tensor:

@@ -12,15 +12,16 @@ from torch import Tensor
 
 from gold_seg.errors import UserError
 from gold_seg.finetuning.cache import Cache, Entry
-from gold_seg.finetuning.examples import decoded, network_inputs, unpacked
+from gold_seg.finetuning.examples import decoded, unpacked
 from gold_seg.finetuning.labelling import correcting, example_of, with_truth
 from gold_seg.finetuning.picking import DARK, Novelty, candidates, entries_of, set_aside, unseen
 from gold_seg.finetuning.precision import faster_in_bfloat16
 from gold_seg.finetuning.recipe import FinetuneSettings
 from gold_seg.mentor.backbone import Backbone
 from gold_seg.mentor.head import MENTOR_FRAMES, Mentor, fit_head
+from gold_seg.models.predictors.base import Predictor
+from gold_seg.models.predictors.frames import network_inputs
 from gold_seg.models.segmentation.base import SegmentationNetwork
-from gold_seg.predictors.base import Predictor
 from gold_seg.progress import progress_bar
 from gold_seg.streams.base import Stream
 from gold_seg.streams.sampling import evenly, of_many_views

@@ -9,13 +9,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from gold_seg.core.source import Source
 from gold_seg.finetuning.examples import Example, coarse, packed
 from gold_seg.mentor.head import Mentor
 from gold_seg.methods.base import Method
 from gold_seg.methods.registry import build_method
+from gold_seg.methods.source_data import Source
+from gold_seg.models.predictors.base import Predictor
 from gold_seg.models.segmentation.base import SegmentationNetwork
-from gold_seg.predictors.base import Predictor
 from gold_seg.streams.base import IGNORE, Sample
 
 

@@ -13,9 +13,9 @@ from torch import Tensor, nn
 from gold_seg.comparison.trained_on import Copies, signature
 from gold_seg.core.guard import thinned
 from gold_seg.finetuning.cache import Entry
-from gold_seg.finetuning.examples import network_inputs
+from gold_seg.models.predictors.base import Predictor
+from gold_seg.models.predictors.frames import network_inputs
 from gold_seg.models.segmentation.base import SegmentationNetwork
-from gold_seg.predictors.base import Predictor
 from gold_seg.streams.base import Picked, Sample, Stream
 from gold_seg.streams.sampling import evenly, varied
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from gold_seg.config import RunSettings
 from gold_seg.errors import UserError
 from gold_seg.mentor.head import MENTOR_WEIGHT
+from gold_seg.runs.config import RunSettings
 from gold_seg.settings import require_range
 from gold_seg.storage import replacing
 

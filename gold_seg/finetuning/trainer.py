@@ -18,8 +18,8 @@ from gold_seg.finetuning.batches import Crop
 from gold_seg.finetuning.optimizer import WhitenedAdam
 from gold_seg.finetuning.precision import faster_in_bfloat16
 from gold_seg.models.devices import mixed_precision
+from gold_seg.models.predictors.base import Predictor
 from gold_seg.models.segmentation.base import SegmentationNetwork
-from gold_seg.predictors.base import Predictor
 from gold_seg.progress import progress_bar
 from gold_seg.storage import NEWEST, save_tree
 

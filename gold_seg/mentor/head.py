@@ -8,12 +8,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from gold_seg.calibration.distortions import relit
 from gold_seg.core.classifier import as_samples
+from gold_seg.core.learning.distortions import relit
 from gold_seg.core.random_state import RandomState
-from gold_seg.core.source import Calibration, MentorHead
 from gold_seg.errors import UserError
 from gold_seg.mentor.backbone import Backbone
+from gold_seg.methods.source_data import Calibration, MentorHead
 from gold_seg.progress import progress_bar
 
 STEPS, PATCHES_A_STEP, RATE, PENALTY = 300, 2048, 3e-3, 0.02

@@ -12,9 +12,9 @@ from torchvision.transforms import v2
 
 from gold_seg.core.learning.losses import entropy
 from gold_seg.core.learning.optimizers import OptimizerSettings, build_optimizer
-from gold_seg.core.learning.teacher import Teacher
 from gold_seg.core.normalization import BatchStatistics
 from gold_seg.core.statistics.moments import Moments, source_moments
+from gold_seg.gold.teacher import Teacher
 from gold_seg.methods.base import Method
 from gold_seg.settings import require_range
 

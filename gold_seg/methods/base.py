@@ -10,17 +10,17 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from gold_seg.core.folding import fold_adapter
-from gold_seg.core.learning.teacher import substituted
 from gold_seg.core.network import Network, Task
 from gold_seg.core.normalization import Statistics
 from gold_seg.core.random_state import RandomState
-from gold_seg.core.source import Source, SourceImages
 from gold_seg.core.state import Stateful, moved, snapshot
-from gold_seg.core.subspace.adapter import SubspaceAdapter
 from gold_seg.errors import UserError
+from gold_seg.gold.adapter import SubspaceAdapter
+from gold_seg.gold.folding import fold_adapter
+from gold_seg.gold.teacher import substituted
 from gold_seg.methods.borrowed_model import BorrowedModel
 from gold_seg.methods.migrations import ReleasedNames, current_state
+from gold_seg.methods.source_data import Source, SourceImages
 
 logger = logging.getLogger(__name__)
 FILE_MODULE = "user_method"

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from gold_seg.core.learning.losses import cross_entropy, symmetric_cross_entropy
 from gold_seg.core.learning.optimizers import build_optimizer
-from gold_seg.core.learning.teacher import Teacher
 from gold_seg.core.learning.views import Window, coin, strong_view
 from gold_seg.core.normalization import build_statistics
 from gold_seg.errors import UserError
+from gold_seg.gold.teacher import Teacher
 from gold_seg.methods.base import Method
 from gold_seg.methods.parts import CropSettings, learn_and_predict
 from gold_seg.methods.tent import CARLATTA_OPTIMIZER

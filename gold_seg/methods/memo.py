@@ -9,8 +9,8 @@ from torchvision.transforms import v2
 
 from gold_seg.core.learning.losses import entropy
 from gold_seg.core.learning.optimizers import OptimizerSettings, build_optimizer
-from gold_seg.core.learning.teacher import pull
 from gold_seg.core.normalization import BatchStatistics, BlendedStatistics
+from gold_seg.gold.teacher import pull
 from gold_seg.methods.base import Method
 from gold_seg.methods.tent import CARLATTA_OPTIMIZER
 from gold_seg.settings import require_range

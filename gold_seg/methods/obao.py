@@ -9,8 +9,8 @@ from torch import Tensor
 
 from gold_seg.core.learning.losses import entropy
 from gold_seg.core.learning.optimizers import build_optimizer
-from gold_seg.core.learning.teacher import Teacher
 from gold_seg.core.normalization import build_statistics
+from gold_seg.gold.teacher import Teacher
 from gold_seg.methods.parts import BaselineSettings
 from gold_seg.methods.rmt import RobustTeacher
 from gold_seg.settings import require_range

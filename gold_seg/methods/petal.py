@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from gold_seg.core.learning.teacher import pull
+from gold_seg.gold.teacher import pull
 from gold_seg.methods.cotta import Cotta, CottaSettings
 from gold_seg.settings import require_range
 

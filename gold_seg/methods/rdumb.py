@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from gold_seg.core.learning.teacher import pull
+from gold_seg.gold.teacher import pull
 from gold_seg.methods.eata import Eata, EataSettings
 from gold_seg.settings import require_range
 

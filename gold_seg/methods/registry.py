@@ -10,16 +10,21 @@ from typing import Any
 
 import gold_seg.methods
 from gold_seg.core.network import Network, Task
-from gold_seg.core.source import Source
 from gold_seg.errors import UserError, unknown_name
 from gold_seg.methods.base import DEFINED, FILE_MODULE, Method
 from gold_seg.methods.migrations import current_settings, serving_task
+from gold_seg.methods.source_data import Source
 from gold_seg.settings import build_settings
+
+#: The methods that have a folder of their own.
+ELSEWHERE = ("gold.method", "gated.segmentation", "gated.classification.method", "mentor.method")
 
 
 def method_classes() -> dict[str, type[Method]]:
     for module in pkgutil.iter_modules(gold_seg.methods.__path__):
         importlib.import_module(f"gold_seg.methods.{module.name}")
+    for name in ELSEWHERE:
+        importlib.import_module(f"gold_seg.{name}")
     return dict(sorted(DEFINED.items()))
 
 

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from gold_seg.core.learning.losses import symmetric_cross_entropy
 from gold_seg.core.learning.optimizers import build_optimizer
-from gold_seg.core.learning.teacher import Teacher
 from gold_seg.core.network import Output
 from gold_seg.core.normalization import build_statistics
+from gold_seg.gold.teacher import Teacher
 from gold_seg.methods.base import Method
 from gold_seg.methods.parts import BaselineSettings, ContrastSettings, PrototypeContrast, strongly_augmented
 from gold_seg.settings import require_range

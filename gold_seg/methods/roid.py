@@ -10,9 +10,9 @@ from torch import Tensor
 from gold_seg.core.classifier import as_samples
 from gold_seg.core.learning.losses import entropy, soft_likelihood_ratio, symmetric_cross_entropy
 from gold_seg.core.learning.optimizers import build_optimizer
-from gold_seg.core.learning.teacher import pull
 from gold_seg.core.learning.views import jitter_colours, warp
 from gold_seg.core.normalization import build_statistics, norm_parameters
+from gold_seg.gold.teacher import pull
 from gold_seg.methods.base import Method
 from gold_seg.methods.parts import BaselineSettings
 from gold_seg.methods.tent import CARLATTA_OPTIMIZER

@@ -13,10 +13,10 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from gold_seg.core.classifier import as_samples
 from gold_seg.core.learning.losses import cross_entropy, entropy
 from gold_seg.core.learning.optimizers import OptimizerSettings, build_optimizer
-from gold_seg.core.learning.teacher import Teacher
 from gold_seg.core.normalization import Statistics, norm_parameters
 from gold_seg.core.state import Stateful
 from gold_seg.core.statistics.moments import Moments, blend, source_moments
+from gold_seg.gold.teacher import Teacher
 from gold_seg.methods.base import Method
 from gold_seg.methods.parts import strongly_augmented
 from gold_seg.settings import require_range

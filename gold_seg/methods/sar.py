@@ -9,8 +9,8 @@ from torch import Tensor
 
 from gold_seg.core.learning.losses import entropy
 from gold_seg.core.learning.optimizers import build_optimizer
-from gold_seg.core.learning.teacher import pull
 from gold_seg.core.normalization import build_statistics
+from gold_seg.gold.teacher import pull
 from gold_seg.methods.base import Method
 from gold_seg.methods.parts import TOP_LAYERS, BaselineSettings, norm_parameters_except
 from gold_seg.settings import require_range

@@ -6,8 +6,8 @@ from torch import Tensor
 
 from gold_seg.core.learning.losses import entropy
 from gold_seg.core.learning.optimizers import build_optimizer
-from gold_seg.core.learning.teacher import pull
 from gold_seg.core.normalization import build_statistics, norm_parameters
+from gold_seg.gold.teacher import pull
 from gold_seg.methods.base import Method
 from gold_seg.methods.parts import CropSettings, learn_and_predict
 

@@ -11,9 +11,9 @@ from torch import Tensor, nn
 
 from gold_seg.core.learning.losses import cross_entropy
 from gold_seg.core.learning.optimizers import build_optimizer
-from gold_seg.core.learning.teacher import Teacher
 from gold_seg.core.normalization import Statistics, build_statistics
 from gold_seg.errors import UserError
+from gold_seg.gold.teacher import Teacher
 from gold_seg.methods.base import Method
 from gold_seg.methods.parts import BaselineSettings, strongly_augmented
 from gold_seg.settings import require_range

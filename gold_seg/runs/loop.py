@@ -11,15 +11,13 @@ from typing import Any
 import torch
 from PIL import Image
 
-from gold_seg.config import RunSettings
 from gold_seg.core.state import Stateful
 from gold_seg.errors import Interrupted, UserError, blamed_on
-from gold_seg.mentor.head import Mentor
-from gold_seg.methods.gold.segmentation import CANNOT_ACT
-from gold_seg.predictors.base import Prediction
+from gold_seg.gated.segmentation import CANNOT_ACT
+from gold_seg.models.predictors.base import Prediction
 from gold_seg.progress import progress_bar
 from gold_seg.runs import work_dir
-from gold_seg.runs.audit import Audit
+from gold_seg.runs.config import RunSettings
 from gold_seg.runs.experiment import Experiment
 from gold_seg.runs.export_recipe import export_recipe
 from gold_seg.runs.interrupts import deferred_signals
@@ -57,8 +55,8 @@ def run(settings: RunSettings) -> dict[str, Any]:
         experiment = Experiment(work_dir.with_saved_method(settings, folder) if settings.resume else settings)
         identity, model = experiment.identity(), experiment.predictor.network.model
         state = work_dir.saved_state(folder, identity, model) if settings.resume else None
-        if state and (limit := state["identity"]["data"].get("max_frames")) != experiment.extent.max_frames:
-            end = experiment.extent.max_frames or "the end"
+        if state and (limit := state["identity"]["data"].get("max_frames")) != experiment.inputs.extent.max_frames:
+            end = experiment.inputs.extent.max_frames or "the end"
             logger.warning(
                 "The run began with %s, and now goes on to %s.", f"--max-frames {limit}" if limit else "no limit", end
             )
@@ -71,7 +69,7 @@ def run(settings: RunSettings) -> dict[str, Any]:
 def _check_outputs(settings: RunSettings, folder: Path) -> None:
     """Before the model loads, and before an earlier run is cleared away."""
     asked = {"predictions": settings.save_predictions, "side_by_side": settings.side_by_side}
-    asked |= {"side_by_side.mp4": settings.video, "gallery": settings.gallery, "audit": bool(settings.audit)}
+    asked |= {"side_by_side.mp4": settings.video, "gallery": settings.gallery}
     cleared = work_dir.holds_run(folder)
     work_dir.require_apart(folder, settings.input_paths(), (n for n in work_dir.OUTPUTS if cleared or asked.get(n)))
     if settings.show_dir is not None:
@@ -105,12 +103,10 @@ class Run(Stateful):
         self.show_dir = self._show_dir()
         # On a CPU the model uses every core, so reading or drawing beside it gains nothing and falsifies its time.
         self.overlapping = experiment.predictor.network.device.type != "cpu"
-        self.audit = self._audit() if self.settings.audit else None
-        self.comparing = self.settings.compare_source or self.settings.side_by_side or self.settings.video
-        beside_source = self.comparing or self.audit is not None
-        self.method, self.plain = experiment.start(beside_source and experiment.method_kind.name != "source")
-        self.cameras = experiment.cameras
-        self.adapted, self.source = (Tally(experiment.new_metric(), self.stream.cameras) for _ in range(2))
+        beside_source = self.settings.compare_source or self.settings.side_by_side or self.settings.video
+        self.cameras, self.plain = experiment.start(beside_source and experiment.method_kind.name != "source")
+        self.method = self.cameras.method
+        self.adapted, self.source = (Tally(experiment.inputs.new_metric(), self.stream.cameras) for _ in range(2))
         self.skipped, self.events = Incidents(), Incidents()
         self.position = self.log_size = 0
         self.domain: tuple[int, str] | None = None
@@ -119,8 +115,6 @@ class Run(Stateful):
             self.load_state_dict(state["run"])
             if self.stream.cameras:
                 self.cameras.load_states(dict(state["cameras"]))
-            if self.audit and state.get("audit"):
-                self.audit.load_state_dict(state["audit"])
 
     def to_the_end(self) -> None:
         with ExitStack() as stack:
@@ -185,15 +179,11 @@ class Run(Stateful):
         if self.pictures and not self.overlapping:
             self.pictures.wait()
         # Only the frames go to the model. Labels meet its output in the tallies and the pictures.
-        (height, width), audited = self.frame_size, self.audit is not None and self.audit.takes_next()
+        height, width = self.frame_size
         with blamed_on(f"The model or its pipeline fails on {first.path or first.name} ({width}×{height} pixels)"):
-            plain = self.plain(frames) if self.plain and (self.comparing or audited) else None
+            plain = self.plain(frames) if self.plain else None
             with self.cameras.selected(first.camera):
                 prediction = self.experiment.predictor(frames)
-        if self.audit and audited:
-            shot = Shot(index, first.name, first.image, prediction.ids[0], (plain or prediction).ids[0])
-            self.audit.add(shot, self.experiment.predictor.palette or [], self.folder / "audit")
-        plain = plain if self.comparing else None
 
         record: dict[str, Any] = {"index": index, "name": first.name, "domain": first.domain, "count": len(samples)}
         record |= self.adapted.add(samples, prediction) | self.adapted.class_shares(prediction)
@@ -228,7 +218,6 @@ class Run(Stateful):
         self.log_size = self.log.sync()
         recipe = export_recipe(self.experiment, self.method, self.frame_size)
         content: dict[str, Any] = {"identity": self.identity, "run": self.state_dict(), "export": recipe}
-        content |= {"audit": self.audit.state_dict()} if self.audit else {}
         content |= {"cameras": list(self.cameras.states().items())} if self.stream.cameras else {}
         save_tree(self.folder / work_dir.STATE, "state", content)
 
@@ -238,8 +227,6 @@ class Run(Stateful):
             own["gate_open_share"] = self.log.gate_open_share(camera)
         if self.source.frames:
             scores |= {"source": self.source.results(), "cost": self.adapted.seconds / self.source.seconds}
-        if self.audit and self.audit.frames:
-            scores["audit"] = self.audit.results(predictor.classes)
         return {
             "task": self.settings.task,
             "method": self.method.name,
@@ -261,12 +248,6 @@ class Run(Stateful):
             "threads": torch.get_num_threads(),
             "versions": _versions(),
         }
-
-    def _audit(self) -> Audit:
-        experiment, calibration = self.experiment, self.experiment.source.calibration
-        mentored = getattr(experiment.method_settings, "mentor_every", 0) or experiment.method_kind.name == "mentor"
-        blind = bool(mentored or (calibration and calibration.lesson))
-        return Audit(Mentor(experiment.auditing, "--audit"), self.stream.length, len(self.stream.cameras) or 1, blind)
 
     def _show_dir(self) -> Path | None:
         if self.settings.show_dir is None:

@@ -52,8 +52,6 @@ def print_summary(results: dict[str, Any], folder: Path) -> None:
             f"with at least 0.05 % of the labelled pixels, mIoU is {_figure(results['judged_miou'])}. If one is the "
             "id of unlabelled pixels, set data.ignore_index."
         )
-    if results.get("audit"):
-        console.print(results["audit"]["summary"])
     overlays = results["settings"]["show_dir"] or (folder / "overlays" if (folder / "overlays").is_dir() else None)
     lines = [f"Results: {folder / 'results.json'}", *([f"Overlays: {overlays}"] if overlays else [])]
     console.print("\n".join([*lines, f"For a report: gold-seg report {folder}"]), soft_wrap=True)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gold_seg.core.state import Stateful
-from gold_seg.predictors.base import Prediction
+from gold_seg.models.predictors.base import Prediction
 from gold_seg.runs.metrics import Metric
 from gold_seg.streams.base import Sample
 

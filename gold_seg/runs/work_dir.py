@@ -13,11 +13,11 @@ from typing import Any
 from filelock import FileLock, Timeout
 from torch import nn
 
-from gold_seg.config import RunSettings
 from gold_seg.errors import UserError
 from gold_seg.methods.migrations import AS_BEFORE
 from gold_seg.methods.registry import find_method, method_settings
 from gold_seg.models.files.checkpoints import saved_from_wrapper, without_wrapper
+from gold_seg.runs.config import RunSettings
 from gold_seg.storage import load_tree
 from gold_seg.streams.image_files import is_image_name
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from gold_seg.core.classifier import as_samples
 from gold_seg.core.network import overridden
-from gold_seg.core.subspace.golden_subspace import GoldenSubspace
+from gold_seg.gold.subspace import GoldenSubspace
 from gold_seg.runs.loop import Run
 from gold_seg.streams.base import IGNORE, Sample
 from gold_seg.streams.batches import Batch

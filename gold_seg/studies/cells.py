@@ -11,10 +11,10 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from gold_seg.config import RunSettings
 from gold_seg.errors import UserError
 from gold_seg.methods.registry import method_classes
 from gold_seg.runs import work_dir
+from gold_seg.runs.config import RunSettings
 from gold_seg.runs.experiment import Experiment
 from gold_seg.runs.loop import Run
 from gold_seg.streams.fingerprints import fingerprint_files
@@ -92,11 +92,11 @@ def _content(experiment: Experiment) -> str:
 
 
 def _code(method: str) -> str:
-    """Of the method's file, or of all the files of a shipped method that is a package."""
+    """Of the method's file, or of all the files of a shipped method that has a folder."""
     if method.endswith(".py"):
         return _without_layout(Path(method).expanduser().read_bytes())
     file = Path(inspect.getfile(method_classes()[method]))
-    files = sorted(file.parent.glob("*.py")) if file.parent.name == method else [file]
+    files = [file] if file.parent.name == "methods" else sorted(file.parent.rglob("*.py"))
     return "".join(_without_layout(each.read_bytes()) for each in files)
 
 

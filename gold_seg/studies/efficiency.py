@@ -13,9 +13,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import flop_registry
 
 from gold_seg.core.network import Network, overridden
-from gold_seg.core.subspace.agop import AutogradAgop, LinearAgop
-from gold_seg.core.subspace.golden_subspace import GoldenSubspace
 from gold_seg.errors import UserError
+from gold_seg.gold.agop import AutogradAgop, LinearAgop
+from gold_seg.gold.subspace import GoldenSubspace
 from gold_seg.runs.loop import Run
 from gold_seg.streams.batches import Batch, read_batches
 from gold_seg.studies.memory import PeakMemory

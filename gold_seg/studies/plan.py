@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 from pathlib import Path, PurePath
 from typing import Any, Literal
 
-from gold_seg.config import RunSettings, find_config, read_run_config, resolve
 from gold_seg.errors import UserError, unknown_name
 from gold_seg.methods.base import Method
 from gold_seg.methods.migrations import GOLD_IGNORES
 from gold_seg.methods.registry import find_method, method_settings
 from gold_seg.models.files.config_files import read_config_file
+from gold_seg.runs.config import RunSettings, find_config, read_run_config, resolve
 from gold_seg.settings import build_settings
 
 logger = logging.getLogger(__name__)

@@ -8,15 +8,12 @@ import math
 from collections.abc import Callable
 from pathlib import Path
 
-import numpy as np
-from PIL import Image
-
-from gold_seg.viz.drawing import OPACITY, Palette, colour_map
+from gold_seg.viz.drawing import Palette, colour_map
 from gold_seg.viz.files import replacing, save_picture
 from gold_seg.viz.shot import BROKE, CHANGE_COLOURS, CHANGED, FIXED, SAME, Shot
 
 MOST_FRAMES = 40
-SIZE, AUDITED_SIZE = (640, 480), (320, 320)
+SIZE = 640, 480
 
 
 class Gallery:
@@ -67,12 +64,3 @@ class Gallery:
         for file in sorted(self.folder.glob("[0-9]" * 9 + ".*"), key=lambda file: file.suffix != ".json"):
             if unwanted(int(file.name[:9])):
                 file.unlink()
-
-
-def save_audited(shot: Shot, mentor: np.ndarray, palette: Palette, folder: Path) -> None:
-    """`INDEX.jpg`: the frame, and the source's, the method's and the mentor's classes over it, in a row."""
-    assert shot.source is not None
-    frame = shot.frame(shot.size_within(*AUDITED_SIZE))
-    maps = [colour_map(ids, palette, frame.size).convert("RGB") for ids in (shot.source, shot.prediction, mentor)]
-    row = np.hstack([np.asarray(each) for each in (frame, *(Image.blend(frame, layer, OPACITY) for layer in maps))])
-    save_picture(Image.fromarray(row), folder / f"{shot.index:09d}.jpg", quality=80)

@@ -18,7 +18,7 @@ from gold_seg.calibration.files import load_calibration, save_calibration
 from gold_seg.calibration.parameters import Parameters
 from gold_seg.cli import main
 from gold_seg.core.pixels import Pixels
-from gold_seg.core.source import Calibration
+from gold_seg.methods.source_data import Calibration
 from gold_seg.models.files.checkpoints import weights_digest
 from gold_seg.models.segmentation.networks import as_network
 from gold_seg.paths import CONFIGS

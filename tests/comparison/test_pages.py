@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from gold_seg.comparison.comparing import Options
-from gold_seg.jobs.comparing import take_answers
+from gold_seg.comparison.job import take_answers
 from tests.comparison.scenes import CLASSES, PERSON, compared, drive, model, true_answers
 
 pytestmark = pytest.mark.slow

@@ -6,8 +6,8 @@ import pytest
 from gold_seg import UserError
 from gold_seg.comparison.comparing import Comparison, Options
 from gold_seg.comparison.estimate import from_points, scores_of
+from gold_seg.comparison.job import take_answers
 from gold_seg.comparison.pool import CELL, POSITION, Pool, X, Y
-from gold_seg.jobs.comparing import take_answers
 from tests.comparison.scenes import PERSON, compared, drive, model, true_answers
 
 OLD, BLIND = model("old", 0.2), model("blind", 0.1, loses=PERSON)

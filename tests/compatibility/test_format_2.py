@@ -61,16 +61,6 @@ def test_a_state_from_python_predicts_as_it_did_and_goes_on(model, name):
 
 
 @pytest.mark.slow
-def test_the_stored_mentor_teaches_on_from_the_stored_lesson():
-    pytest.importorskip("transformers")
-    from tests.mentors import write_scenes
-
-    flags = "--model model.py:build --checkpoint model.pth --calibration lesson.safetensors --steps 80"
-    fog = write_scenes(Path("fog"), 16, 5, "fog")
-    assert main(["teach", *flags.split(), "--input", str(fog), "--out", "both.safetensors"]) == 0
-
-
-@pytest.mark.slow
 def test_the_lessons_graph_and_a_new_one_answer_as_the_release_did(model):
     onnxruntime = pytest.importorskip("onnxruntime")
     gold_seg.export_onnx(model, FRAMES[0], "new.onnx", calibration="lesson.safetensors", cameras=2)

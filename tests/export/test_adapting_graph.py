@@ -14,7 +14,7 @@ from torch import nn
 
 import gold_seg
 from gold_seg.cli import main
-from gold_seg.core.statistics.tracking import SCALARS
+from gold_seg.gated.tracking import SCALARS
 from tests.export.graphs import on_onnxruntime, played, unlisted_by_tensorrt
 from tests.mmseg_models import STREET_CONFIG, STREET_WEIGHTS, foggy_samples, logits_of, street_model
 

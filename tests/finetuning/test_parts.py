@@ -11,7 +11,6 @@ import torch.nn.functional as F
 from torch import nn
 from torch.testing import assert_close
 
-from gold_seg.config import read_run_config, resolve
 from gold_seg.core.iou import overlaps
 from gold_seg.core.pixels import Pixels
 from gold_seg.core.state import snapshot
@@ -20,13 +19,15 @@ from gold_seg.finetuning.batches import Crop, Crops, recoloured
 from gold_seg.finetuning.cache import Entry
 from gold_seg.finetuning.checkpoint import write_like
 from gold_seg.finetuning.choosing import Step, best_of, expected_overlaps
-from gold_seg.finetuning.examples import Example, decoded, network_inputs, packed
+from gold_seg.finetuning.examples import Example, decoded, packed
 from gold_seg.finetuning.labelling import example_of, with_truth
 from gold_seg.finetuning.optimizer import WhitenedAdam
 from gold_seg.finetuning.picking import Novelty, set_aside
 from gold_seg.finetuning.recipe import FinetuneSettings, write_recipe
+from gold_seg.models.predictors.frames import network_inputs
+from gold_seg.models.predictors.loading import load_predictor
 from gold_seg.models.segmentation.networks import as_network
-from gold_seg.predictors.loading import load_predictor
+from gold_seg.runs.config import read_run_config, resolve
 from gold_seg.storage import load_tree
 from gold_seg.streams.base import Sample
 from tests.mentors import scenes

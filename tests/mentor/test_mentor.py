@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import gold_seg
-from gold_seg.calibration.distortions import relit
+from gold_seg.core.learning.distortions import relit
 from gold_seg.mentor.head import Mentor
 from gold_seg.models.loading import import_mmseg
 from tests.mentors import command, scenes, write_backbone

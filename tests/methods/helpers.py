@@ -7,8 +7,8 @@ from torch import nn
 
 from gold_seg.core.classifier import Classifier
 from gold_seg.core.network import Network
-from gold_seg.core.source import Source, SourceImages
 from gold_seg.methods.registry import build_method
+from gold_seg.methods.source_data import Source, SourceImages
 from gold_seg.models.classification.by_name import ImageClassifier
 from gold_seg.models.classification.preprocessing import Preprocessing
 

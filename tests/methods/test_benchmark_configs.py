@@ -2,10 +2,10 @@ import runpy
 
 import pytest
 
-from gold_seg.config import read_run_config, resolve
 from gold_seg.methods.registry import find_method, method_settings
 from gold_seg.models.classification.robustbench import MODELS
 from gold_seg.paths import CONFIGS
+from gold_seg.runs.config import read_run_config, resolve
 
 
 @pytest.mark.parametrize("path", sorted((CONFIGS / "cls").glob("*.py")), ids=lambda path: path.stem)

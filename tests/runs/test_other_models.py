@@ -11,11 +11,11 @@ import torch.nn.functional as F
 from PIL import Image
 
 from gold_seg.cli import main
-from gold_seg.config import resolve
-from gold_seg.finetuning.examples import network_inputs
 from gold_seg.methods.registry import build_method
 from gold_seg.models.devices import mixed_precision
-from gold_seg.predictors.loading import load_predictor
+from gold_seg.models.predictors.frames import network_inputs
+from gold_seg.models.predictors.loading import load_predictor
+from gold_seg.runs.config import resolve
 from gold_seg.runs.experiment import Experiment
 from tests.mmseg_models import STREET_CONFIG, STREET_WEIGHTS
 

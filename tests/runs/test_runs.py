@@ -11,9 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gold_seg.cli import main
-from gold_seg.config import read_run_config, resolve
+from gold_seg.models.predictors.base import Predictor
 from gold_seg.paths import CONFIGS
-from gold_seg.predictors.base import Predictor
+from gold_seg.runs.config import read_run_config, resolve
 from gold_seg.runs.metrics import MeanIoU
 from gold_seg.storage import load_tree
 from gold_seg.streams.base import Sample

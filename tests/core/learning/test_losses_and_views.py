@@ -7,8 +7,8 @@ from torch import nn
 from torch.testing import assert_close
 
 from gold_seg.core.learning import losses
-from gold_seg.core.learning.teacher import Teacher
 from gold_seg.core.learning.views import Window, shift_half_pixel, strong_view, warp
+from gold_seg.gold.teacher import Teacher
 
 seeds = st.integers(0, 2**31)
 shapes = st.sampled_from([(6, 4), (2, 4, 3, 5)])

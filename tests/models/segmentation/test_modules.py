@@ -12,7 +12,7 @@ from torch import nn
 import gold_seg
 from gold_seg.core.guard import input_faults
 from gold_seg.core.state import snapshot
-from gold_seg.core.subspace.adapter import SubspaceAdapter
+from gold_seg.gold.adapter import SubspaceAdapter
 from gold_seg.models.segmentation import outputs
 from gold_seg.models.segmentation.networks import as_network
 from tests.mmseg_models import same_weights, street_model

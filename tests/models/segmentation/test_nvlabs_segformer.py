@@ -5,8 +5,8 @@ import torch
 import torch.nn.functional as F
 
 import gold_seg
-from gold_seg.config import resolve
-from gold_seg.predictors.loading import load_predictor
+from gold_seg.models.predictors.loading import load_predictor
+from gold_seg.runs.config import resolve
 from tests.mmseg_models import zoo_config
 
 pytestmark = pytest.mark.slow

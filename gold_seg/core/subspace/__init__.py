@@ -1,1 +1,0 @@
-"""GOLD's subspace: the adapter, and the AGOP that keeps its basis current."""

@@ -1,0 +1,1 @@
+"""The default method, `gold`: GOLD with a gate, corrected statistics and a closed-form step added to it."""

@@ -1,0 +1,123 @@
+"""GOLD as its paper states it (Lai, Zhou, Li and Ye, CVPR 2026). It is never tuned.
+
+The last five settings switch on what the authors' released code does differently.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from gold_seg.core.classifier import as_samples
+from gold_seg.core.learning import losses
+from gold_seg.core.learning.optimizers import build_optimizer
+from gold_seg.core.learning.views import Window, blur_and_noise, coin, strong_view
+from gold_seg.core.normalization import build_statistics, norm_parameters
+from gold_seg.errors import UserError
+from gold_seg.gold.subspace import GoldenSubspace, SubspaceSettings
+from gold_seg.gold.teacher import Teacher
+from gold_seg.methods.base import Method
+from gold_seg.methods.parts import BaselineSettings
+from gold_seg.settings import require_range
+
+WARM_UP_BATCH = 200
+
+
+@dataclass
+class GoldPaperSettings(SubspaceSettings, BaselineSettings):
+    self_training_weight: float = 1.0
+    contrastive_weight: float = 1.0
+    temperature: float = 0.1
+    teacher_momentum: float = 0.999
+    #: The side of the augmented view's centre crop, which the paper leaves open.
+    crop: float = 1.0
+    trains: Literal["norm", "all"] = "norm"
+    warm_up_images: int = 0
+    sum_logits: bool = False
+    projector_width: int = 0
+    strong_views: bool = False
+
+    def __post_init__(self) -> None:
+        SubspaceSettings.__post_init__(self)
+        BaselineSettings.__post_init__(self)
+        require_range(self, 0, 1, "teacher_momentum")
+        require_range(self, 0.1, 1, "crop")
+        require_range(self, 1e-6, math.inf, "temperature")
+        require_range(self, 0, math.inf, "warm_up_images", "projector_width")
+
+
+class GoldPaper(Method):
+    name = "gold-paper"
+    Settings = GoldPaperSettings
+    task_defaults = {"segmentation": {"crop": 0.75}, "classification": {"agop_rate": 0.1}}
+    stateful = ("subspace", "teacher", "projector")
+
+    def setup(self) -> None:
+        settings, model = self.settings, self.network.model
+        if self.network.task == "segmentation" and (settings.projector_width or settings.strong_views):
+            raise UserError("The settings method.projector_width and method.strong_views are for classification.")
+        self.anchors = self.prototypes()
+        self.statistics = build_statistics(model, self.settings)
+        parameters = self.make_trainable(model.parameters() if settings.trains == "all" else norm_parameters(model))
+        self.teacher = Teacher(parameters, settings.teacher_momentum)
+        self.subspace = GoldenSubspace(self.network.classifier, settings, settings.rank)
+        self.adapter = self.subspace.adapter
+        self.projector = nn.Sequential()
+        if width := settings.projector_width:
+            self.projector.extend([nn.Linear(self.anchors.shape[1], width), nn.ReLU(), nn.Linear(width, width)])
+            self.projector.to(self.network.device)
+        self.optimizer = build_optimizer([*parameters, self.adapter.scale, *self.projector.parameters()], settings)
+        for _ in range(math.ceil(settings.warm_up_images / WARM_UP_BATCH)):
+            images, _ = self.source_images().sample(WARM_UP_BATCH)
+            self.descend(losses.symmetric_cross_entropy(self.network(images).logits, self.taught(images)).mean())
+            self.teacher.update()
+
+    def adapt(self, images: Tensor) -> Tensor:
+        settings, network = self.settings, self.network
+        features, logits = network(images, self.adapter)
+        target = self.taught(images)
+
+        pixels, window = network.to_pixels(images), Window.centred(settings.crop, flip=coin())
+        # Some backbones take only multiples of their stride.
+        size = tuple(
+            side if settings.crop == 1 else 32 * math.ceil(side * settings.crop / 32) for side in pixels.shape[2:]
+        )
+        view = strong_view(pixels) if settings.strong_views else blur_and_noise(window.cut(pixels, size))
+        view_features, view_logits = network(network.from_pixels(view), self.adapter)
+
+        agreement = losses.symmetric_cross_entropy(logits, target).mean()
+        view_agreement = losses.symmetric_cross_entropy(view_logits, window.cut(target, view_logits.shape[2:])).mean()
+        loss = settings.self_training_weight * (agreement + view_agreement) / 2
+        if settings.contrastive_weight:
+            loss = loss + settings.contrastive_weight * self.contrast(features, view_features, window)
+        self.descend(loss)
+        self.teacher.update()
+        self.subspace.observe(features, logits)
+        return logits + target if settings.sum_logits else logits
+
+    def infer(self, images: Tensor) -> Tensor:
+        logits = super().infer(images)
+        return logits + self.taught(images) if self.settings.sum_logits else logits
+
+    def taught(self, images: Tensor) -> Tensor:
+        with self.teacher.applied():
+            return self.network(images).logits
+
+    def contrast(self, features: Tensor, view_features: Tensor, window: Window) -> Tensor:
+        """Draw both views toward the prototype that is nearest to the plain one."""
+        temperature = self.settings.temperature
+        adapted = [self.subspace.adapter(features), self.subspace.adapter(view_features)]
+        similarity = losses.prototype_similarity(adapted[0], self.anchors)
+        nearest = similarity.argmax(1)
+        if len(self.projector):
+            views = [self.projector(as_samples(each)) for each in (self.anchors[nearest], *adapted)]
+            return losses.multi_view_contrastive_loss(views, temperature)
+        view_similarity = losses.prototype_similarity(adapted[1], self.anchors)
+        view_nearest = window.cut(similarity.detach(), view_similarity.shape[2:]).argmax(1)
+        pairs = (similarity, nearest), (view_similarity, view_nearest)
+        return torch.stack([losses.prototype_loss(*pair, temperature).mean() for pair in pairs]).mean()
+
+    def signals(self) -> dict[str, Any]:
+        return self.subspace.signals()

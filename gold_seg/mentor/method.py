@@ -1,0 +1,38 @@
+"""The joint prediction of the mentor and of the model under `gold`: too slow to deploy, and the best labels."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from gold_seg.gated.segmentation import SegmentationGold, SegmentationSettings
+from gold_seg.mentor.head import MENTOR_WEIGHT, Mentor
+from gold_seg.settings import require_range
+
+
+@dataclass
+class JointSettings(SegmentationSettings):
+    #: The mentor's weight in the mean of the two log-probabilities.
+    mentor_weight: float = MENTOR_WEIGHT
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_range(self, 0, 1, "mentor_weight")
+
+
+class Joint(SegmentationGold):
+    name = "mentor"
+    Settings = JointSettings
+
+    def setup(self) -> None:
+        self.mentor = Mentor(self.source.calibration, "The method 'mentor'")
+        super().setup()
+
+    def adapt(self, images: Tensor) -> Tensor:
+        return self.joined(images, super().adapt(images))
+
+    def infer(self, images: Tensor) -> Tensor:
+        return self.joined(images, super().infer(images))
+
+    def joined(self, images: Tensor, logits: Tensor) -> Tensor:
+        own = self.mentor(self.network.to_pixels(images), logits.shape[2:])
+        return self.mentor.joint(own, logits, self.settings.mentor_weight)

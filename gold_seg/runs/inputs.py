@@ -1,0 +1,145 @@
+"""What every command starts from: a model, and frames that are read to suit it."""
+
+import dataclasses
+import logging
+import math
+import os
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch import nn
+
+from gold_seg.core.pixels import Pixels
+from gold_seg.errors import UserError
+from gold_seg.models.devices import resolve_device
+from gold_seg.models.predictors.loading import load_predictor
+from gold_seg.runs.benchmark_model import with_benchmark_model
+from gold_seg.runs.config import RunSettings
+from gold_seg.runs.metrics import ErrorRate, MeanIoU, Metric
+from gold_seg.settings import build_settings, require_range
+from gold_seg.streams import custom
+from gold_seg.streams.base import Stream
+from gold_seg.streams.combined import Rounds, chain_parts
+from gold_seg.streams.drives import opening as drive
+from gold_seg.streams.drives.finding import holds_bag
+from gold_seg.streams.image_sets import opening as image_sets
+from gold_seg.streams.image_sets.base import ImageSet
+from gold_seg.streams.image_sets.user_images import class_order
+from gold_seg.streams.labels.rules import LabelRules
+
+logger = logging.getLogger(__name__)
+Locations = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+#: The keys of `data` that hold names of folders.
+NAMES = ("classes", "order", "labels", "source", "root")
+
+
+@dataclass
+class Extent:
+    """The keys of `data` that apply to any stream. `parts` holds named drives to play in a row."""
+
+    rounds: int = 1
+    max_frames: int | None = None
+    parts: dict[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        require_range(self, 1, math.inf, "rounds", "max_frames")
+
+
+class Inputs:
+    """`predictor` is the plain model, and `stream` the frames that the settings name."""
+
+    def __init__(self, settings: RunSettings, module: nn.Module | None = None, pixels: Pixels | None = None) -> None:
+        """`module` and `pixels` are as for `load_predictor`. The quickest checks come first."""
+        self.extent, self.data, self.parts = _data_settings(settings)
+        self.settings = with_benchmark_model(settings, next(iter(self.parts.values()), self.data))
+        if module is None and isinstance(self.settings.model, dict) and self.settings.checkpoint is None:
+            raise UserError("The model has no weights. Pass --checkpoint.")
+        resolve_device(settings.device)
+        for data in self.parts.values() or [self.data]:
+            (drive if settings.task == "segmentation" else image_sets).check_inputs(data)
+        self.predictor = load_predictor(self.settings, self.first_frame, module, pixels)
+        self._notices: set[str] = set()
+        self.stream = Rounds(self._announced(self._open_stream()), self.extent.rounds, self.extent.max_frames)
+
+    def open_input(self, locations: Locations, labels: Locations | None = None, partial_labels: bool = False) -> Stream:
+        """Other frames, read with the same settings. `data.max_frames` holds for each input."""
+        changes = {"input": locations, "labels": labels, "partial_labels": partial_labels}
+        data = build_settings(drive.DriveSettings, dataclasses.asdict(self.data) | changes, "data")
+        if data.topics and not any(map(holds_bag, data.inputs)) and any(map(holds_bag, self.data.inputs)):
+            data = dataclasses.replace(data, topic=None)
+        stream = self._announced(self._open(data, self.extent.max_frames))
+        if stream.length is None:
+            raise UserError(f"{data.input} has no known end. Record it first, or pass --max-frames.")
+        return stream
+
+    def new_metric(self) -> Metric:
+        classes = self.predictor.classes
+        return MeanIoU(classes, self.data.ignore_index) if self.settings.task == "segmentation" else ErrorRate(classes)
+
+    def source_images(self) -> ImageSet | None:
+        """A classifier's labelled source images, if the settings name any."""
+        if self.settings.task != "classification":
+            return None
+        return image_sets.open_source(self._with_classes(self.data, self.data.source))
+
+    def first_frame(self) -> np.ndarray:
+        """Before the model's classes are known, and so without labels."""
+        data = dataclasses.replace(next(iter(self.parts.values()), self.data), labels=None)
+        with closing(drive.open_drive(data, [], []).skim(1)) as samples:
+            for _, sample in samples:
+                return sample.image
+        raise UserError("No frame of the input could be read.")
+
+    def _open_stream(self) -> Stream:
+        if not self.parts:
+            return self._open(self.data)
+        return chain_parts({name: self._open(part) for name, part in self.parts.items()})
+
+    def _open(self, data: Any, most: int | None = None) -> Stream:
+        if self.settings.task == "classification":
+            if custom.is_custom(data.input):
+                return custom.CustomStream(data, False)
+            return image_sets.open_images(self._with_classes(data, data.input), self.settings.seed)
+        predictor = self.predictor
+        rules = LabelRules(**predictor.label_options)
+        return drive.open_drive(data, predictor.classes, predictor.palette or [], rules, predictor.reads_files, most)
+
+    def _announced(self, stream: Stream) -> Stream:
+        if stream.notice and stream.notice not in self._notices:
+            self._notices.add(stream.notice)
+            logger.warning(stream.notice)
+        return stream
+
+    def _with_classes(self, data: Any, location: str | None) -> Any:
+        """Folders of classes are checked against the model's classes, unless `data.classes` names them."""
+        if data.classes or location is None:
+            return data
+        return dataclasses.replace(data, classes=class_order(location, self.predictor.classes))
+
+
+def _data_settings(settings: RunSettings) -> tuple[Extent, Any, dict[str, Any]]:
+    """The extent, the reader's settings, and those of each part."""
+    kind = drive.DriveSettings if settings.task == "segmentation" else image_sets.ImageSetSettings
+    if settings.task == "classification" and isinstance(settings.data.get("input"), list):
+        raise UserError("A classifier's run takes one --input. To play several in a row, name them in data.parts.")
+    extent, data = _split(settings.data, kind)
+    shared = dataclasses.asdict(data)
+    parts = {name: build_settings(kind, shared | part, "data") for name, part in (extent.parts or {}).items()}
+    return extent, data, parts
+
+
+def _as_text(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_as_text(item) for item in value]
+    return str(value) if isinstance(value, int | float) else value
+
+
+def _split(data: dict[str, Any], kind: type) -> tuple[Extent, Any]:
+    # --cfg-options reads a name such as 7 as a number.
+    data = data | {key: _as_text(data[key]) for key in NAMES if data.get(key) is not None}
+    general = [each.name for each in dataclasses.fields(Extent)]
+    extent = build_settings(Extent, {key: data[key] for key in general if key in data}, "data")
+    return extent, build_settings(kind, {key: data[key] for key in data if key not in general}, "data", general)

@@ -1,7 +1,6 @@
 """The arguments that `test`, `cls` and `prototypes` share. Each flag's `dest` is the config key that it sets."""
 
 import argparse
-import logging
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,8 +9,6 @@ from gold_seg.errors import UserError
 if TYPE_CHECKING:
     from gold_seg.runs.config import RunSettings
 
-#: Scripts override these commands' --input and --labels by giving them again.
-LAST_WINS = ("test", "cls", "calibrate", "prototypes", "export")
 DRIVES = "folders of frames, videos and bags, or folders of any of those"
 SEGMENTOR = "an mmseg config, FILE.py:FUNCTION or hf:NAME_OR_FOLDER"
 DEFAULT_CONFIGS = {"segmentation": "configs/carla/gold_day2night.py", "classification": "configs/cls/gold_cifar10c.py"}
@@ -48,13 +45,6 @@ def settle_lists(arguments: argparse.Namespace) -> None:
     for key in ("data.input", "data.labels"):
         if not (groups := given.get(key)) or not isinstance(groups[0], list):
             continue
-        if groups[1:] and arguments.command in LAST_WINS:
-            logging.getLogger(__name__).warning(
-                "Only the last --%s counts, so %s is left out. To give several, list them after one flag.",
-                key.removeprefix("data."),
-                groups[0][0],
-            )
-            groups = groups[-1:]
         values = [value for group in groups for value in group]
         inputs = given.get("data.input")
         surplus = key == "data.input" or len(values) > (len(inputs) if isinstance(inputs, list) else 1)

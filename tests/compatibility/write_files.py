@@ -1,16 +1,13 @@
 """Write the small stored files of one release: run it from an empty folder, with that release's checkout on PYTHONPATH.
 
     python write_files.py          the first release: the models and inputs, and runs of several methods
-    python write_files.py gold     a later one: `gold`'s files, the flags and the settings, on the first one's inputs
+    python write_files.py gold     a later one: `gold`'s files, on the first one's inputs
     python write_files.py taught   a tiny trained model's files of format 2: a mentor, a lesson, cameras and graphs
     python write_files.py 0.2.0    on that model: runs and states with the features that were then retired, and a grid
 
 Each run is left twice: `stopped` by a signal, and `finished`.
 """
 
-import argparse
-import dataclasses
-import importlib
 import json
 import runpy
 import shutil
@@ -27,9 +24,8 @@ from PIL import Image
 
 import gold_seg
 from gold_seg import storage
-from gold_seg.cli import COMMANDS, main
+from gold_seg.cli import main
 from gold_seg.methods.base import Method
-from gold_seg.methods.registry import find_method, method_classes, method_settings
 from gold_seg.streams.builtin.drive import BuiltInDrive
 from gold_seg.streams.builtin.signs import BuiltInImages
 from tests.mentors import make_school, scenes, write_scenes
@@ -225,31 +221,6 @@ def write_graphs():
     Path("graph.onnx").unlink()
 
 
-def flags(command):
-    parser = argparse.ArgumentParser()
-    importlib.import_module(f"gold_seg.cli.{command}").add_arguments(parser)
-    return sorted(flag for action in parser._actions for flag in action.option_strings)
-
-
-def write_names():
-    settings = {
-        f"{name} {task}": dataclasses.asdict(method_settings(find_method(name, task), task, {}))
-        for name, kind in method_classes().items()
-        for task in kind.tasks
-    }
-    names = {
-        "flags": {command: flags(command) for command in COMMANDS},
-        "settings": settings,
-        "members": {
-            kind.__name__: [name for name in dir(kind) if not name.startswith("_")]
-            for kind in (gold_seg.Adaptation, Method)
-        },
-    }
-    for part, content in names.items():
-        lines = ",\n".join(f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in content.items())
-        Path(f"{part}.json").write_text(f"{{\n{lines}\n}}\n")
-
-
 def write_first_release():
     write_inputs()
     assert main(["prototypes", *SEGMENT.split()[1:]]) == 0
@@ -266,7 +237,6 @@ def write_later_release():
     write_runs(GOLD_RUNS)
     write_adaptation()
     write_graphs()
-    write_names()
     for name in INPUTS:
         (shutil.rmtree if Path(name).is_dir() else Path.unlink)(Path(name))
 
@@ -301,7 +271,6 @@ def write_taught_release():
         state = outputs[-1][1]
     saved["graph"] = [[torch.from_numpy(each) for each in row] for row in outputs]
     torch.save(saved, "adaptations.pth")
-    write_names()
 
 
 def write_0_2_0():

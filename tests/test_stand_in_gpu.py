@@ -28,8 +28,6 @@ LINES = {
     "calibrate": "calibrate MODEL --input CLEAN --steps 3 --mentor BACKBONE",
     "calibrate_few": "calibrate MODEL --input CLEAN --steps 3",
     "calibrate_many": "calibrate MODEL --input long/images --steps 3",
-    "teach": "teach MODEL --input NIGHT --calibration CALIBRATION --steps 80",
-    "audited": "test MODEL --input NIGHT --calibration calibrate --audit --cfg-options method.mentor_every=4",
     "taught": "test MODEL --input NIGHT --labels LABELS --calibration LESSON",
     "compare": "compare MODEL --input NIGHT --candidate gold --calibration CALIBRATION",
     "compare_lesson": "compare MODEL --input NIGHT --labels LABELS --candidate LESSON",
@@ -45,7 +43,7 @@ def words_of(name, school, device):
     known |= {"MODEL": school.flags, "LABELS": [school.night.with_name("labels")]}
     known |= {key.upper(): [getattr(school, key)] for key in ("clean", "night", "backbone", "calibration", "lesson")}
     words = [str(each) for word in LINES[name].split() for each in known.get(word, [word])]
-    out = "--out" if words[0] in ("calibrate", "teach") else "--work-dir"
+    out = "--out" if words[0] == "calibrate" else "--work-dir"
     return [*words, "--device", device, out, name if device == "standin" else f"{name}_{device}"]
 
 

@@ -4,14 +4,15 @@ The learnt blend weight per channel follows TTN (Lim, Kim, Choo and Choi, ICLR 2
 """
 
 import logging
-import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 import torch
 import torch.nn.functional as F
+from pydantic import Field
 from torch import Tensor
 
 from gold_seg.calibration.clean_frames import CleanFrames
@@ -27,7 +28,7 @@ from gold_seg.errors import UserError, out_of_memory
 from gold_seg.gated.correction import Correction
 from gold_seg.gated.settings import TrackerSettings
 from gold_seg.gated.tracking import TrackedPass, Tracker
-from gold_seg.settings import require_range
+from gold_seg.settings import CountOrZero, NonNegative
 
 logger = logging.getLogger(__name__)
 
@@ -48,17 +49,13 @@ GATE_OPEN = TrackerSettings(gate_start=0, gate_full=0, restart_shift=None)
 
 @dataclass
 class CalibrationSettings:
-    rank: int = 0
-    steps: int = 400
+    rank: Annotated[int, Field(ge=0, le=256)] = 0
+    steps: CountOrZero = 400
     #: A slow model takes fewer steps, so that they end in this time.
-    minutes: float = 6.0
+    minutes: NonNegative = 6.0
     seed: int = 0
     #: The frames show fair weather, but not the source domain: another camera or country.
     shifted: bool = False
-
-    def __post_init__(self) -> None:
-        require_range(self, 0, 256, "rank")
-        require_range(self, 0, math.inf, "steps", "minutes")
 
 
 @dataclass

@@ -28,9 +28,11 @@ def run(arguments: argparse.Namespace) -> None:
     from gold_seg.calibration.fitting import CalibrationSettings
     from gold_seg.calibration.job import calibrate
     from gold_seg.runs.inputs import Inputs
+    from gold_seg.settings import build_settings
     from gold_seg.storage import claimed
 
-    options = CalibrationSettings(**{key: value for key in OPTIONS if (value := getattr(arguments, key)) is not None})
+    given = {key: value for key in OPTIONS if (value := getattr(arguments, key)) is not None}
+    options = build_settings(CalibrationSettings, given, "calibrate")
     settings = settings_from(arguments, "segmentation", own=("out", "mentor", *OPTIONS), source_drive=True)
     with claimed(arguments.out, settings.input_paths(), "calibration"):
         inputs = Inputs(settings)

@@ -13,7 +13,7 @@ from gold_seg.core.state import Stateful
 from gold_seg.core.statistics.layers import NORM_LAYERS, NormLayer, has_source_statistics
 from gold_seg.core.statistics.moments import Moments, blend, moments, source_moments
 from gold_seg.core.statistics.replacement import Replacement, replace_statistics, replaced_statistics
-from gold_seg.settings import require_range
+from gold_seg.settings import Fraction
 
 
 def norm_parameters(model: nn.Module) -> list[nn.Parameter]:
@@ -147,14 +147,11 @@ class StatisticsSettings:
     """A base for a method's settings. The defaults are each batch's own statistics."""
 
     #: The blend weight of the stream's statistics against the source's.
-    norm_share: float = 1.0
+    norm_share: Fraction = 1.0
     #: A batch's weight in the stream's statistics. Below 1, they are a moving average.
-    norm_rate: float = 1.0
+    norm_rate: Fraction = 1.0
     #: Whether that average starts at the source's statistics, or at the first batch's.
     norm_from_source: bool = True
-
-    def __post_init__(self) -> None:
-        require_range(self, 0, 1, "norm_share", "norm_rate")
 
 
 def build_statistics(model: nn.Module, settings: object) -> Statistics:

@@ -21,8 +21,8 @@ from gold_seg.streams.base import IGNORE, Sample
 
 @contextmanager
 def correcting(network: SegmentationNetwork, source: Source | None = None, **settings: Any) -> Iterator[Method]:
-    """`gold` without gradient steps, since a weak model shows no detail at night without it."""
-    method = build_method("gold", network, source, budget=1, **settings)
+    """`gold`, since a weak model shows no detail at night without it."""
+    method = build_method("gold", network, source, **settings)
     try:
         yield method
     finally:

@@ -1,17 +1,18 @@
 """The settings of `finetune`, and the config that repeats a run with them."""
 
 import dataclasses
-import math
 import pprint
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+from pydantic import Field
 
 from gold_seg.errors import UserError
 from gold_seg.mentor.head import MENTOR_WEIGHT
 from gold_seg.runs.config import RunSettings
-from gold_seg.settings import require_range
+from gold_seg.settings import Count, Fraction
 from gold_seg.storage import replacing
 
 FILE_NAME, FORMAT, CACHE = "recipe.py", 1, "cache"
@@ -30,20 +31,14 @@ class FinetuneSettings:
     dark_clean: bool = False
     #: The mentor's DINOv2, and its weight against the model's in the labels.
     mentor: str | None = None
-    mentor_weight: float = MENTOR_WEIGHT
-    minutes: float = 20.0
+    mentor_weight: Fraction = MENTOR_WEIGHT
+    minutes: Annotated[float, Field(ge=0.001, le=100000)] = 20.0
     #: By default, as many as the frames are worth and `minutes` allows.
-    steps: int | None = None
-    max_clean_loss: float = 0.5
+    steps: Count | None = None
+    max_clean_loss: Annotated[float, Field(ge=0, le=100)] = 0.5
     #: An earlier run's cache, and the inputs that only it still stands for.
     cache: str | None = None
     earlier: list[str] = field(default_factory=list)
-
-    def __post_init__(self) -> None:
-        require_range(self, 0.001, 100_000, "minutes")
-        require_range(self, 1, math.inf, "steps")
-        require_range(self, 0, 100, "max_clean_loss")
-        require_range(self, 0, 1, "mentor_weight")
 
 
 def saved_settings(config: Mapping[str, Any], path: Path, other_input: bool) -> dict[str, Any]:

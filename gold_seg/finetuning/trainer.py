@@ -21,7 +21,7 @@ from gold_seg.models.devices import mixed_precision
 from gold_seg.models.predictors.base import Predictor
 from gold_seg.models.segmentation.base import SegmentationNetwork
 from gold_seg.progress import progress_bar
-from gold_seg.storage import NEWEST, save_tree
+from gold_seg.storage import save_tree
 
 logger = logging.getLogger(__name__)
 #: The trial starts at `FIRST_RATE`, and goes up or down by `RATE_FACTOR` while that lowers the loss.
@@ -40,7 +40,7 @@ WARM_UP_STEPS = 20
 MOST_RUNS = 3
 #: Training has diverged if the mean loss of `WINDOW` steps is this many times the least so far.
 WINDOW, DIVERGED = 25, 1.6
-SAVE_EVERY_SECONDS, FORMAT = 60, NEWEST["progress"]
+SAVE_EVERY_SECONDS, FORMAT = 60
 
 
 class Trainer(Stateful):
@@ -117,14 +117,14 @@ class Trainer(Stateful):
                 sound = self.state_dict()
                 # At the start of a window, so that a resumed run judges the same windows.
                 if time.monotonic() - saved_at >= SAVE_EVERY_SECONDS:
-                    save_tree(file, "progress", {**saved, "trainer": sound}, FORMAT)
+                    save_tree(file, "progress", {**saved, "trainer": sound})
                     saved_at = time.monotonic()
                 steps, loss = self._window(started, advance)
                 if steps == WINDOW or not math.isfinite(loss):
                     self._judge(loss, sound)
                 if self.runs > 1 and self._run_is_over():
                     self._end_run()
-        save_tree(file, "progress", {**saved, "trainer": self.state_dict()}, FORMAT)
+        save_tree(file, "progress", {**saved, "trainer": self.state_dict()})
 
     def _window(self, started: float, advance: Callable[[int, str], None]) -> tuple[int, float]:
         """The steps taken and their mean loss. It stops short at the end of a run, and at a loss that is not finite."""

@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import torch
 import torch.nn.functional as F
+from pydantic import Field
 from torch import Tensor, nn
 
 from gold_seg.core.classifier import as_samples
@@ -21,7 +22,7 @@ from gold_seg.gated.base import Gold
 from gold_seg.gated.camera import Camera
 from gold_seg.gated.correction import EARLY
 from gold_seg.gold.teacher import pull
-from gold_seg.settings import require_range
+from gold_seg.settings import Count, Fraction, NonNegative
 
 #: At or below this budget there is no backward pass.
 GRADIENT_FREE = 1.15
@@ -44,27 +45,22 @@ VIEW = 16, 16
 @dataclass
 class BackwardSettings:
     #: The cost to aim for, in plain forward passes. Above `GRADIENT_FREE` it sets how often the network takes a step.
-    budget: float | None = None
+    budget: Annotated[float, Field(ge=1)] | None = None
     learner: Literal["confidence"] = "confidence"
-    lr: float = 0.018
-    subspace_lr: float = 4e-4
+    lr: NonNegative = 0.018
+    subspace_lr: NonNegative = 4e-4
     #: The fraction of the way back to the source after each step, of the network and of S.
-    pull_back: float = 0.06
-    subspace_pull_back: float = 0.02
+    pull_back: Fraction = 0.06
+    subspace_pull_back: Fraction = 0.02
     #: A pixel weighs its predicted class's running frequency to the power −balance.
-    balance: float = 0.5
+    balance: Fraction = 0.5
     #: A crop has at most about this many pixels, whatever the budget, which bounds memory.
-    step_pixels: int = 200_000
+    step_pixels: Count = 200_000
 
     #: Behind a transposed convolution, an even stride would see the pixels of one tap alone.
-    loss_stride: int = 3
+    loss_stride: Count = 3
     #: A frame teaches nothing unless it differs from the last one that did by this fraction of its contrast.
-    least_motion: float = 0.1
-
-    def __post_init__(self) -> None:
-        require_range(self, 1, math.inf, "budget", "step_pixels", "loss_stride")
-        require_range(self, 0, math.inf, "lr", "subspace_lr", "least_motion")
-        require_range(self, 0, 1, "pull_back", "subspace_pull_back", "balance")
+    least_motion: NonNegative = 0.1
 
 
 class BackwardLearner(Stateful):

@@ -9,7 +9,6 @@ exporter traces it, and a rig calls it with a row for each camera. Its parts eac
     adapter      the subspace adapter, and its step in closed form              subspace/self_training.py
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -31,7 +30,7 @@ from gold_seg.gated.settings import TrackerSettings
 from gold_seg.gated.stillness import Stillness
 from gold_seg.gated.tracking import TrackedPass, Tracker
 from gold_seg.gold.subspace import GoldenSubspace, SubspaceSettings
-from gold_seg.settings import require_range
+from gold_seg.settings import CountOrZero, Fraction, NonNegative
 
 #: By part, a vector (S,), or (N, S) for N cameras. Zeros start a stream.
 State = dict[str, Tensor]
@@ -41,17 +40,11 @@ Run = Callable[[Tensor, Adapters], Output]
 @dataclass
 class FrameSettings(TrackerSettings, SubspaceSettings):
     #: The length of the adapter's step. With 0 the adapter does nothing.
-    adapter_rate: float = 3.0
+    adapter_rate: NonNegative = 3.0
     #: A pixel is still if it varies by less than this fraction of what is usual in the frame. With 0, none is.
-    still_below: float = 0.05
+    still_below: Fraction = 0.05
     #: A lesson stays on for this many frames after the gate would have shut.
-    lesson_hold: int = 2
-
-    def __post_init__(self) -> None:
-        TrackerSettings.__post_init__(self)
-        SubspaceSettings.__post_init__(self)
-        require_range(self, 0, math.inf, "adapter_rate", "lesson_hold")
-        require_range(self, 0, 1, "still_below")
+    lesson_hold: CountOrZero = 2
 
 
 class Seen(NamedTuple):

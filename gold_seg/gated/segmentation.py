@@ -31,7 +31,7 @@ from gold_seg.gated.mentored import MentoredLearner
 from gold_seg.gated.tracking import SCALARS
 from gold_seg.gold.teacher import substituted
 from gold_seg.methods.migrations import RELEASED_BUDGET, RELEASED_CORRECTION
-from gold_seg.settings import require_range
+from gold_seg.settings import CountOrZero
 
 logger = logging.getLogger(__name__)
 #: Features that differ from the plain model's by less than this fraction differ by rounding alone.
@@ -46,12 +46,7 @@ CANNOT_ACT = (
 @dataclass
 class SegmentationSettings(FrameSettings, BackwardSettings):
     #: The mentor sees every so-manyth frame while the gate is open, and with 0 none.
-    mentor_every: int = 0
-
-    def __post_init__(self) -> None:
-        FrameSettings.__post_init__(self)
-        BackwardSettings.__post_init__(self)
-        require_range(self, 0, math.inf, "mentor_every")
+    mentor_every: CountOrZero = 0
 
 
 class Report(NamedTuple):

@@ -5,9 +5,10 @@ The last five settings switch on what the authors' released code does differentl
 
 import math
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import torch
+from pydantic import Field
 from torch import Tensor, nn
 
 from gold_seg.core.classifier import as_samples
@@ -20,7 +21,7 @@ from gold_seg.gold.subspace import GoldenSubspace, SubspaceSettings
 from gold_seg.gold.teacher import Teacher
 from gold_seg.methods.base import Method
 from gold_seg.methods.parts import BaselineSettings
-from gold_seg.settings import require_range
+from gold_seg.settings import CountOrZero, Fraction, Positive
 
 WARM_UP_BATCH = 200
 
@@ -29,23 +30,15 @@ WARM_UP_BATCH = 200
 class GoldPaperSettings(SubspaceSettings, BaselineSettings):
     self_training_weight: float = 1.0
     contrastive_weight: float = 1.0
-    temperature: float = 0.1
-    teacher_momentum: float = 0.999
+    temperature: Positive = 0.1
+    teacher_momentum: Fraction = 0.999
     #: The side of the augmented view's centre crop, which the paper leaves open.
-    crop: float = 1.0
+    crop: Annotated[float, Field(ge=0.1, le=1)] = 1.0
     trains: Literal["norm", "all"] = "norm"
-    warm_up_images: int = 0
+    warm_up_images: CountOrZero = 0
     sum_logits: bool = False
-    projector_width: int = 0
+    projector_width: CountOrZero = 0
     strong_views: bool = False
-
-    def __post_init__(self) -> None:
-        SubspaceSettings.__post_init__(self)
-        BaselineSettings.__post_init__(self)
-        require_range(self, 0, 1, "teacher_momentum")
-        require_range(self, 0.1, 1, "crop")
-        require_range(self, 1e-6, math.inf, "temperature")
-        require_range(self, 0, math.inf, "warm_up_images", "projector_width")
 
 
 class GoldPaper(Method):

@@ -1,6 +1,5 @@
 """The adapter together with the AGOP that keeps its basis current."""
 
-import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -11,7 +10,7 @@ from gold_seg.core.classifier import Classifier
 from gold_seg.core.state import Stateful
 from gold_seg.gold.adapter import SubspaceAdapter
 from gold_seg.gold.agop import Agop, AutogradAgop, LinearAgop
-from gold_seg.settings import require_range
+from gold_seg.settings import Count, Fraction
 
 REPORTED_EIGENVALUES = 32
 
@@ -24,15 +23,11 @@ class SubspaceSettings:
     With `agop_rate` 0 it stays there.
     """
 
-    rank: int = 64
-    confidence: float = 0.8
-    agop_rate: float = 0.02
-    refresh_every: int = 10
+    rank: Count = 64
+    confidence: Fraction = 0.8
+    agop_rate: Fraction = 0.02
+    refresh_every: Count = 10
     basis: Literal["classifier", "random", "none"] = "classifier"
-
-    def __post_init__(self) -> None:
-        require_range(self, 1, math.inf, "rank", "refresh_every")
-        require_range(self, 0, 1, "confidence", "agop_rate")
 
 
 class GoldenSubspace(Stateful):

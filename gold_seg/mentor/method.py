@@ -6,17 +6,13 @@ from torch import Tensor
 
 from gold_seg.gated.segmentation import SegmentationGold, SegmentationSettings
 from gold_seg.mentor.head import MENTOR_WEIGHT, Mentor
-from gold_seg.settings import require_range
+from gold_seg.settings import Fraction
 
 
 @dataclass
 class JointSettings(SegmentationSettings):
     #: The mentor's weight in the mean of the two log-probabilities.
-    mentor_weight: float = MENTOR_WEIGHT
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_range(self, 0, 1, "mentor_weight")
+    mentor_weight: Fraction = MENTOR_WEIGHT
 
 
 class Joint(SegmentationGold):

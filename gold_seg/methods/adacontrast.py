@@ -1,6 +1,5 @@
 """AdaContrast (Chen et al., CVPR 2022): pseudo-labels voted by neighbours, trained jointly with class-aware MoCo."""
 
-import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -16,7 +15,7 @@ from gold_seg.core.normalization import BatchStatistics
 from gold_seg.core.statistics.moments import Moments, source_moments
 from gold_seg.gold.teacher import Teacher
 from gold_seg.methods.base import Method
-from gold_seg.settings import require_range
+from gold_seg.settings import Count, Fraction, NonNegative, Positive
 
 STATISTICS_RATE = 0.1
 #: MoCo v2's augmentation, less its crop.
@@ -33,20 +32,14 @@ STRONG = v2.Compose(
 @dataclass
 class AdaContrastSettings(OptimizerSettings):
     optimizer: Literal["adam", "sgd"] = "sgd"
-    lr: float = 2e-4
-    weight_decay: float = 1e-4
-    teacher_momentum: float = 0.999
-    temperature: float = 0.07
-    queue_size: int = 16384
-    neighbours: int = 10
+    lr: NonNegative = 2e-4
+    weight_decay: NonNegative = 1e-4
+    teacher_momentum: Fraction = 0.999
+    temperature: Positive = 0.07
+    queue_size: Count = 16384
+    neighbours: Count = 10
     #: Until this many images have passed, a pseudo-label is the model's own prediction.
-    vote_after: int = 1024
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_range(self, 0, 1, "teacher_momentum")
-        require_range(self, 1e-6, math.inf, "temperature")
-        require_range(self, 1, math.inf, "queue_size", "neighbours", "vote_after")
+    vote_after: Count = 1024
 
 
 class TrainingStatistics(BatchStatistics):

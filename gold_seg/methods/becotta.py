@@ -17,26 +17,24 @@ from gold_seg.core.normalization import build_statistics
 from gold_seg.errors import UserError
 from gold_seg.methods.base import Method
 from gold_seg.methods.parts import BaselineSettings
-from gold_seg.settings import require_range
+from gold_seg.settings import Count, Fraction, NonNegative
 
 LEAST_NOISE = 0.01
 
 
 @dataclass
 class BecottaSettings(BaselineSettings):
-    lr: float = 6e-5
-    experts: int = 6
-    active_experts: int = 3
+    lr: NonNegative = 6e-5
+    experts: Count = 6
+    active_experts: Count = 3
     #: A block's width over its experts' rank. BECoTTA-M has ranks 2, 4, 10 and 16 at widths 64, 128, 320 and 512.
-    reduction: int = 32
+    reduction: Count = 32
     #: A sample is reliable below this fraction of the largest entropy, log C.
-    entropy_margin: float = 0.4
+    entropy_margin: Fraction = 0.4
 
     def __post_init__(self) -> None:
-        super().__post_init__()
-        require_range(self, 1, math.inf, "experts", "reduction")
-        require_range(self, 1, self.experts, "active_experts")
-        require_range(self, 0, 1, "entropy_margin")
+        if self.active_experts > self.experts:
+            raise UserError(f"The setting method.active_experts must be at most method.experts, {self.experts}.")
 
 
 class Mixture(nn.Module):

@@ -17,27 +17,22 @@ from gold_seg.gold.teacher import Teacher
 from gold_seg.methods.base import Method
 from gold_seg.methods.parts import CropSettings, learn_and_predict
 from gold_seg.methods.tent import CARLATTA_OPTIMIZER
-from gold_seg.settings import require_range
+from gold_seg.settings import Count, Fraction
 
 
 @dataclass
 class CottaSettings(CropSettings):
-    teacher_momentum: float = 0.999
-    restore: float = 0.01
+    teacher_momentum: Fraction = 0.999
+    restore: Fraction = 0.01
     #: The teacher averages over views while the source model's mean confidence is below this.
-    anchor_confidence: float = 0.92
+    anchor_confidence: Fraction = 0.92
     #: Augmented views in classification, and the views' scales in segmentation.
-    views: int = 32
+    views: Count = 32
     scales: tuple[float, ...] = (0.25, 0.375, 0.5, 0.625, 0.75, 0.875)
     #: Symmetric cross-entropy, as in the authors' code for ImageNet-C.
     symmetric: bool = False
     #: The authors' code for ACDC: each unsure pixel is predicted from views, and the student learns hard labels.
     per_pixel: bool = False
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_range(self, 0, 1, "teacher_momentum", "restore", "anchor_confidence")
-        require_range(self, 1, math.inf, "views")
 
 
 class Cotta(Method):

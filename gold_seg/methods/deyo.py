@@ -2,9 +2,11 @@
 
 import math
 from dataclasses import dataclass
+from typing import Annotated
 
 import torch
 import torch.nn.functional as F
+from pydantic import Field
 from torch import Tensor
 
 from gold_seg.core.learning.losses import entropy
@@ -12,27 +14,21 @@ from gold_seg.core.learning.optimizers import build_optimizer
 from gold_seg.core.normalization import build_statistics
 from gold_seg.methods.base import Method
 from gold_seg.methods.parts import TOP_LAYERS, BaselineSettings, norm_parameters_except
-from gold_seg.settings import require_range
+from gold_seg.settings import Fraction
 
 
 @dataclass
 class DeyoSettings(BaselineSettings):
     #: A sample is sure below this fraction of the largest entropy, log C.
-    entropy_margin: float = 0.5
+    entropy_margin: Fraction = 0.5
     #: The fraction of log C at which the entropy's part of a sample's weight is 1.
-    weight_margin: float = 0.4
+    weight_margin: Fraction = 0.4
     #: The paper's PLPD threshold: how much probability a sample's class must lose when its patches are shuffled.
-    least_drop: float = 0.2
+    least_drop: Annotated[float, Field(ge=-1, le=1)] = 0.2
     #: Patches along each side.
-    patches: int = 4
+    patches: Annotated[int, Field(ge=2)] = 4
     #: Patterns of the parameters that stay.
     frozen: tuple[str, ...] = TOP_LAYERS
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_range(self, 0, 1, "entropy_margin", "weight_margin")
-        require_range(self, -1, 1, "least_drop")
-        require_range(self, 2, math.inf, "patches")
 
 
 class Deyo(Method):

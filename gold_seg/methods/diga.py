@@ -9,7 +9,7 @@ from torch import Tensor
 from gold_seg.core.classifier import as_samples
 from gold_seg.core.normalization import StatisticsSettings, build_statistics
 from gold_seg.methods.base import Method
-from gold_seg.settings import require_range
+from gold_seg.settings import Fraction
 
 #: Each class's mean feature (C, L), and whether it has one (C,).
 Prototypes = tuple[Tensor, Tensor]
@@ -18,17 +18,13 @@ Prototypes = tuple[Tensor, Tensor]
 @dataclass
 class DigaSettings(StatisticsSettings):
     #: A pixel counts toward its class's prototype from this confidence on.
-    confidence: float = 0.9
+    confidence: Fraction = 0.9
     #: A frame's weight in the stream's prototypes.
-    prototype_rate: float = 0.1
+    prototype_rate: Fraction = 0.1
     #: The weight of the stream's prototypes in the vote. The rest is the frame's own.
-    history_share: float = 0.8
+    history_share: Fraction = 0.8
     #: The vote's weight in the prediction. The rest is the classifier's.
-    vote_share: float = 0.8
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_range(self, 0, 1, "confidence", "prototype_rate", "history_share", "vote_share")
+    vote_share: Fraction = 0.8
 
 
 class Diga(Method):

@@ -1,6 +1,5 @@
 """DUA (Mirza et al., CVPR 2022): BatchNorm's running statistics follow the stream, at a rate that decays."""
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -12,21 +11,17 @@ from gold_seg.core.learning.views import coin, random_crop
 from gold_seg.core.normalization import Statistics, is_single_value
 from gold_seg.core.statistics.moments import Moments, source_moments
 from gold_seg.methods.base import Method
-from gold_seg.settings import require_range
+from gold_seg.settings import CountOrZero, Fraction
 
 
 @dataclass
 class DuaSettings:
     #: Step t has the rate `first_rate` · `decay`^t + `least_rate`.
-    first_rate: float = 0.1
-    decay: float = 0.94
-    least_rate: float = 0.005
+    first_rate: Fraction = 0.1
+    decay: Fraction = 0.94
+    least_rate: Fraction = 0.005
     #: The statistics come from this many shifted, mirrored and turned views of one image, or with 0 from the batch.
-    views: int = 64
-
-    def __post_init__(self) -> None:
-        require_range(self, 0, 1, "first_rate", "decay", "least_rate")
-        require_range(self, 0, math.inf, "views")
+    views: CountOrZero = 64
 
 
 class TrainedStatistics(Statistics):

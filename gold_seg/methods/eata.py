@@ -16,7 +16,7 @@ from gold_seg.core.normalization import build_statistics, norm_parameters
 from gold_seg.methods.base import Method
 from gold_seg.methods.parts import BaselineSettings
 from gold_seg.methods.tent import CARLATTA_OPTIMIZER
-from gold_seg.settings import require_range
+from gold_seg.settings import Count, Fraction, NonNegative
 
 logger = logging.getLogger(__name__)
 MEAN_MOMENTUM = 0.9
@@ -25,18 +25,12 @@ MEAN_MOMENTUM = 0.9
 @dataclass
 class EataSettings(BaselineSettings):
     #: A sample is reliable below this fraction of the largest entropy, log C.
-    entropy_margin: float = 0.4
+    entropy_margin: Fraction = 0.4
     #: A sample is redundant from this cosine with the running mean prediction on.
-    redundancy_margin: float = 0.4
-    fisher_weight: float = 1.0
-    fisher_images: int = 1000
-    source_batch: int = 200
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_range(self, 0, 1, "entropy_margin", "redundancy_margin")
-        require_range(self, 0, math.inf, "fisher_weight")
-        require_range(self, 1, math.inf, "fisher_images", "source_batch")
+    redundancy_margin: Fraction = 0.4
+    fisher_weight: NonNegative = 1.0
+    fisher_images: Count = 1000
+    source_batch: Count = 200
 
 
 class Eata(Method):

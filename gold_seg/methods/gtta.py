@@ -10,7 +10,7 @@ from gold_seg.core.learning.optimizers import build_optimizer
 from gold_seg.core.normalization import build_statistics
 from gold_seg.methods.base import Method
 from gold_seg.methods.parts import BaselineSettings
-from gold_seg.settings import require_range
+from gold_seg.settings import Fraction, NonNegative
 
 START_CONFIDENCE = 0.9
 CONFIDENCE_MOMENTUM = 0.9
@@ -18,13 +18,9 @@ CONFIDENCE_MOMENTUM = 0.9
 
 @dataclass
 class GttaSettings(BaselineSettings):
-    lr: float = 1e-5
+    lr: NonNegative = 1e-5
     #: The test image's weight in a mixed image.
-    mix: float = 1 / 3
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_range(self, 0, 1, "mix")
+    mix: Fraction = 1 / 3
 
 
 class ConfidenceFilter(Method):

@@ -1,6 +1,5 @@
 """GTTA's self-training (Marsden, Döbler and Yang, IJCNN 2024), without its replay of restyled source images."""
 
-import math
 from dataclasses import dataclass
 
 import torch.nn.functional as F
@@ -12,18 +11,14 @@ from gold_seg.core.normalization import build_statistics
 from gold_seg.methods.gtta import ConfidenceFilter
 from gold_seg.methods.parts import BaselineSettings
 from gold_seg.methods.tent import CARLATTA_OPTIMIZER
-from gold_seg.settings import require_range
+from gold_seg.settings import NonNegative
 
 
 @dataclass
 class SelfTrainingSettings(BaselineSettings):
-    loss_weight: float = 0.1
+    loss_weight: NonNegative = 0.1
     #: The classifier's learning rate, in multiples of `lr`.
-    classifier_boost: float = 10.0
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_range(self, 0, math.inf, "loss_weight", "classifier_boost")
+    classifier_boost: NonNegative = 10.0
 
 
 class GttaSelfTraining(ConfidenceFilter):

@@ -1,6 +1,5 @@
 """LAME (Boudiaf et al., CVPR 2022): the model stays, and neighbours in a batch are drawn to the same class."""
 
-import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -10,7 +9,7 @@ from torch import Tensor
 
 from gold_seg.core.normalization import StatisticsSettings, build_statistics
 from gold_seg.methods.base import Method
-from gold_seg.settings import require_range
+from gold_seg.settings import Count
 
 MOST_ITERATIONS, SETTLED = 100, 1e-6
 
@@ -18,11 +17,7 @@ MOST_ITERATIONS, SETTLED = 100, 1e-6
 @dataclass
 class LameSettings(StatisticsSettings):
     affinity: Literal["rbf", "knn", "linear"] = "rbf"
-    neighbours: int = 5
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_range(self, 1, math.inf, "neighbours")
+    neighbours: Count = 5
 
 
 class Lame(Method):

@@ -1,6 +1,5 @@
 """MEMO (Zhang, Levine and Finn, NeurIPS 2022): for each image, one step on the entropy of its views' mean."""
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -13,19 +12,14 @@ from gold_seg.core.normalization import BatchStatistics, BlendedStatistics
 from gold_seg.gold.teacher import pull
 from gold_seg.methods.base import Method
 from gold_seg.methods.tent import CARLATTA_OPTIMIZER
-from gold_seg.settings import require_range
+from gold_seg.settings import Count, NonNegative
 
 
 @dataclass
 class MemoSettings(OptimizerSettings):
-    views: int = 32
+    views: Count = 32
     #: How many images the source's BatchNorm statistics count for, beside the one being predicted.
-    prior_strength: float = 16.0
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_range(self, 1, math.inf, "views")
-        require_range(self, 0, math.inf, "prior_strength")
+    prior_strength: NonNegative = 16.0
 
 
 class StillAugMix(v2.AugMix):

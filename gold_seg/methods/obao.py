@@ -13,24 +13,18 @@ from gold_seg.core.normalization import build_statistics
 from gold_seg.gold.teacher import Teacher
 from gold_seg.methods.parts import BaselineSettings
 from gold_seg.methods.rmt import RobustTeacher
-from gold_seg.settings import require_range
+from gold_seg.settings import Count, Fraction, NonNegative
 
 
 @dataclass
 class ObaoSettings(BaselineSettings):
-    teacher_momentum: float = 0.999
+    teacher_momentum: Fraction = 0.999
     #: An image enters the buffer below this fraction of the largest entropy, log C.
-    entropy_margin: float = 0.1
-    buffer_size: int = 1000
-    replay_batch: int = 200
-    replay_weight: float = 1.0
-    relation_weight: float = 1.0
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_range(self, 0, 1, "teacher_momentum", "entropy_margin")
-        require_range(self, 0, math.inf, "replay_weight", "relation_weight")
-        require_range(self, 1, math.inf, "buffer_size", "replay_batch")
+    entropy_margin: Fraction = 0.1
+    buffer_size: Count = 1000
+    replay_batch: Count = 200
+    replay_weight: NonNegative = 1.0
+    relation_weight: NonNegative = 1.0
 
 
 class Obao(RobustTeacher):

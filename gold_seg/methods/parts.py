@@ -1,6 +1,5 @@
 """What several of the compared methods share."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
@@ -15,7 +14,7 @@ from gold_seg.core.network import Network
 from gold_seg.core.normalization import StatisticsSettings, norm_parameters
 from gold_seg.errors import UserError
 from gold_seg.methods.base import Method
-from gold_seg.settings import require_range
+from gold_seg.settings import Count, CountOrZero, NonNegative, Positive
 
 #: Patterns of the parameters in the top layers of a ResNet or a ViT-B.
 TOP_LAYERS = ("*layer4.*", "*blocks.9.*", "*blocks.1[01].*", "norm.*")
@@ -23,21 +22,17 @@ TOP_LAYERS = ("*layer4.*", "*blocks.9.*", "*blocks.1[01].*", "norm.*")
 
 @dataclass
 class BaselineSettings(OptimizerSettings, StatisticsSettings):
-    def __post_init__(self) -> None:
-        OptimizerSettings.__post_init__(self)
-        StatisticsSettings.__post_init__(self)
+    pass
 
 
 @dataclass(kw_only=True)
 class CropSettings(BaselineSettings):
     #: With any, a step is on this many random crops, and the frame is predicted after it, as in CarlaTTA's code.
-    crops: int = 0
+    crops: CountOrZero = 0
     #: Height and width. A smaller frame is taken whole.
     crop_size: tuple[int, ...] = (512, 1024)
 
     def __post_init__(self) -> None:
-        super().__post_init__()
-        require_range(self, 0, math.inf, "crops")
         if len(self.crop_size) != 2 or min(self.crop_size) < 1:
             raise UserError(f"The setting crop_size must be a height and a width, not {self.crop_size}.")
 
@@ -62,14 +57,9 @@ def norm_parameters_except(model: nn.Module, patterns: tuple[str, ...]) -> set[n
 
 @dataclass
 class ContrastSettings:
-    contrastive_weight: float = 1.0
-    temperature: float = 0.1
-    projector_width: int = 128
-
-    def __post_init__(self) -> None:
-        require_range(self, 0, math.inf, "contrastive_weight")
-        require_range(self, 1e-6, math.inf, "temperature")
-        require_range(self, 1, math.inf, "projector_width")
+    contrastive_weight: NonNegative = 1.0
+    temperature: Positive = 0.1
+    projector_width: Count = 128
 
 
 class PrototypeContrast(nn.Module):

@@ -3,14 +3,16 @@
 import logging
 import math
 from dataclasses import dataclass
+from typing import Annotated
 
 import torch
 import torch.nn.functional as F
+from pydantic import Field
 from torch import Tensor
 
 from gold_seg.gold.teacher import pull
 from gold_seg.methods.cotta import Cotta, CottaSettings
-from gold_seg.settings import require_range
+from gold_seg.settings import Count, Fraction, NonNegative
 
 logger = logging.getLogger(__name__)
 #: The authors' training for SWAG's variances.
@@ -20,17 +22,11 @@ PRIOR_LR, PRIOR_MOMENTUM, PRIOR_WEIGHT_DECAY, DAMPING = 8e-4, 0.9, 5e-4, 1e-6
 @dataclass
 class PetalSettings(CottaSettings):
     #: The fraction of the weights, those with the smallest gradients, that go back to the source after each step.
-    restore: float = 0.03
-    prior_weight: float = 1e-9
+    restore: Fraction = 0.03
+    prior_weight: NonNegative = 1e-9
     #: The prior's variances are those of the weights over this many epochs on the source images.
-    prior_epochs: int = 5
-    source_batch: int = 100
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_range(self, 0, math.inf, "prior_weight")
-        require_range(self, 2, math.inf, "prior_epochs")
-        require_range(self, 1, math.inf, "source_batch")
+    prior_epochs: Annotated[int, Field(ge=2)] = 5
+    source_batch: Count = 100
 
 
 class Petal(Cotta):

@@ -1,24 +1,19 @@
 """RDumb (Press et al., NeurIPS 2023): EATA without its Fisher term, sent back to the source at fixed intervals."""
 
-import math
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from gold_seg.gold.teacher import pull
 from gold_seg.methods.eata import Eata, EataSettings
-from gold_seg.settings import require_range
+from gold_seg.settings import Count, NonNegative
 
 
 @dataclass
 class RdumbSettings(EataSettings):
-    fisher_weight: float = 0.0
+    fisher_weight: NonNegative = 0.0
     #: In batches.
-    reset_every: int = 1000
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_range(self, 1, math.inf, "reset_every")
+    reset_every: Count = 1000
 
 
 class Rdumb(Eata):

@@ -14,7 +14,7 @@ from gold_seg.core.normalization import build_statistics
 from gold_seg.gold.teacher import Teacher
 from gold_seg.methods.base import Method
 from gold_seg.methods.parts import BaselineSettings, ContrastSettings, PrototypeContrast, strongly_augmented
-from gold_seg.settings import require_range
+from gold_seg.settings import Count, CountOrZero, Fraction, NonNegative
 
 
 class RobustTeacher(Method):
@@ -46,18 +46,11 @@ class RobustTeacher(Method):
 
 @dataclass
 class RmtSettings(ContrastSettings, BaselineSettings):
-    teacher_momentum: float = 0.999
+    teacher_momentum: Fraction = 0.999
     #: With both of these at 0, no source images are needed.
-    replay_weight: float = 1.0
-    warm_up_images: int = 50000
-    source_batch: int = 200
-
-    def __post_init__(self) -> None:
-        ContrastSettings.__post_init__(self)
-        BaselineSettings.__post_init__(self)
-        require_range(self, 0, 1, "teacher_momentum")
-        require_range(self, 0, math.inf, "replay_weight", "warm_up_images")
-        require_range(self, 1, math.inf, "source_batch")
+    replay_weight: NonNegative = 1.0
+    warm_up_images: CountOrZero = 50000
+    source_batch: Count = 200
 
 
 class Rmt(RobustTeacher):

@@ -1,10 +1,11 @@
 """ROID (Marsden, Döbler and Yang, WACV 2024): weigh samples by certainty and diversity, and stay near the source."""
 
-import math
 from dataclasses import dataclass
+from typing import Annotated
 
 import torch
 import torch.nn.functional as F
+from pydantic import Field
 from torch import Tensor
 
 from gold_seg.core.classifier import as_samples
@@ -16,23 +17,18 @@ from gold_seg.gold.teacher import pull
 from gold_seg.methods.base import Method
 from gold_seg.methods.parts import BaselineSettings
 from gold_seg.methods.tent import CARLATTA_OPTIMIZER
-from gold_seg.settings import require_range
+from gold_seg.settings import Fraction
 
 
 @dataclass
 class RoidSettings(BaselineSettings):
     #: The fraction of their distance from the source that the weights keep after each step.
-    source_momentum: float = 0.99
-    mean_momentum: float = 0.9
-    temperature: float = 1 / 3
+    source_momentum: Fraction = 0.99
+    mean_momentum: Fraction = 0.9
+    temperature: Annotated[float, Field(ge=0.05)] = 1 / 3
     consistency: bool = True
     #: It takes the source's classes to be equally common, which pixels' classes are not.
     prior_correction: bool = True
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_range(self, 0, 1, "source_momentum", "mean_momentum")
-        require_range(self, 0.05, math.inf, "temperature")
 
 
 class Roid(Method):

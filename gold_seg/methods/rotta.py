@@ -19,26 +19,20 @@ from gold_seg.core.statistics.moments import Moments, blend, source_moments
 from gold_seg.gold.teacher import Teacher
 from gold_seg.methods.base import Method
 from gold_seg.methods.parts import strongly_augmented
-from gold_seg.settings import require_range
+from gold_seg.settings import Count, Fraction, NonNegative
 
 
 @dataclass
 class RottaSettings(OptimizerSettings):
-    teacher_momentum: float = 0.999
+    teacher_momentum: Fraction = 0.999
     #: The memory's weight in the running statistics at each step.
-    norm_rate: float = 0.05
-    memory_size: int = 64
+    norm_rate: Fraction = 0.05
+    memory_size: Count = 64
     #: In images.
-    step_every: int = 64
+    step_every: Count = 64
     #: The paper's λ_t and λ_u: how much age and uncertainty count against a remembered image.
-    age_weight: float = 1.0
-    uncertainty_weight: float = 1.0
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_range(self, 0, 1, "teacher_momentum", "norm_rate")
-        require_range(self, 1, math.inf, "memory_size", "step_every")
-        require_range(self, 0, math.inf, "age_weight", "uncertainty_weight")
+    age_weight: NonNegative = 1.0
+    uncertainty_weight: NonNegative = 1.0
 
 
 class RobustStatistics(Statistics):

@@ -13,9 +13,7 @@ from gold_seg.methods.parts import BaselineSettings, ContrastSettings, Prototype
 
 @dataclass
 class SantaSettings(ContrastSettings, BaselineSettings):
-    def __post_init__(self) -> None:
-        ContrastSettings.__post_init__(self)
-        BaselineSettings.__post_init__(self)
+    pass
 
 
 class Santa(Method):

@@ -13,7 +13,7 @@ from gold_seg.core.normalization import build_statistics
 from gold_seg.gold.teacher import pull
 from gold_seg.methods.base import Method
 from gold_seg.methods.parts import TOP_LAYERS, BaselineSettings, norm_parameters_except
-from gold_seg.settings import require_range
+from gold_seg.settings import Count, Fraction, NonNegative
 
 LOSS_MOMENTUM = 0.9
 
@@ -22,21 +22,15 @@ LOSS_MOMENTUM = 0.9
 class SarSettings(BaselineSettings):
     optimizer: Literal["adam", "sgd"] = "sgd"
     #: A sample is reliable below this fraction of the largest entropy, log C.
-    entropy_margin: float = 0.4
+    entropy_margin: Fraction = 0.4
     #: The paper's ρ: how far uphill the gradient is taken.
-    radius: float = 0.05
+    radius: NonNegative = 0.05
     #: The model has collapsed when the running mean of its loss is below this.
-    reset_below: float = 0.2
+    reset_below: NonNegative = 0.2
     #: Patterns of the parameters that stay.
     frozen: tuple[str, ...] = TOP_LAYERS
     #: `lr` is for batches of this size or more. If the first is smaller, the rate shrinks in proportion.
-    full_batch: int = 32
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_range(self, 0, 1, "entropy_margin")
-        require_range(self, 0, math.inf, "radius", "reset_below")
-        require_range(self, 1, math.inf, "full_batch")
+    full_batch: Count = 32
 
 
 class Sar(Method):

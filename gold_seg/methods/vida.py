@@ -1,12 +1,12 @@
 """ViDA (Liu et al., ICLR 2024): a low-rank and a high-rank adapter beside each layer, weighed by uncertainty."""
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import torch
+from pydantic import Field
 from torch import Tensor, nn
 
 from gold_seg.core.learning.losses import cross_entropy
@@ -16,30 +16,23 @@ from gold_seg.errors import UserError
 from gold_seg.gold.teacher import Teacher
 from gold_seg.methods.base import Method
 from gold_seg.methods.parts import BaselineSettings, strongly_augmented
-from gold_seg.settings import require_range
+from gold_seg.settings import Count, Fraction, NonNegative
 
 UNCERTAINTY_SCALE = 0.1
 
 
 @dataclass
 class VidaSettings(BaselineSettings):
-    lr: float = 1e-4
-    adapter_lr: float = 1e-5
-    low_rank: int = 1
-    high_rank: int = 128
-    teacher_momentum: float = 0.999
-    adapter_momentum: float = 0.999
-    views: int = 10
+    lr: NonNegative = 1e-4
+    adapter_lr: NonNegative = 1e-5
+    low_rank: Count = 1
+    high_rank: Count = 128
+    teacher_momentum: Fraction = 0.999
+    adapter_momentum: Fraction = 0.999
+    views: Annotated[int, Field(ge=2)] = 10
     #: From this uncertainty on, the high-rank adapters gain weight. Below it the low-rank ones do.
-    threshold: float = 0.05
-    restore: float = 0.1
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_range(self, 0, 1, "teacher_momentum", "adapter_momentum", "restore")
-        require_range(self, 0, math.inf, "adapter_lr", "threshold")
-        require_range(self, 1, math.inf, "low_rank", "high_rank")
-        require_range(self, 2, math.inf, "views")
+    threshold: NonNegative = 0.05
+    restore: Fraction = 0.1
 
 
 class Branch(nn.Module):

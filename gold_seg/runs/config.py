@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import difflib
-import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -20,7 +19,7 @@ from gold_seg.models.files.mmseg_configs import datasets, ignored_id, settle, up
 from gold_seg.models.files.model_files import import_folder, names_function
 from gold_seg.models.predictors.settings import ModelSettings
 from gold_seg.paths import CONFIGS
-from gold_seg.settings import build_settings, require_range
+from gold_seg.settings import Count, NonNegative, Seed, build_settings
 from gold_seg.streams.base import IGNORE
 
 #: The entries of an mmseg config that bear on inference.
@@ -36,17 +35,19 @@ class RunSettings(ModelSettings):
     method: dict[str, Any] = field(default_factory=dict)
     prototypes: str | None = None
     calibration: str | None = None
+    #: Frames on which the model works, from which the method takes its calibration or its prototypes.
+    clean: list[str] = field(default_factory=list)
     #: Where the backbone of a calibration's mentor is now, if it has moved.
     mentor: str | None = None
-    batch_size: int = 1
+    batch_size: Count = 1
     reset_per_domain: bool = False
-    seed: int = 0
+    seed: Seed = 0
     compile: bool = False
     compare_source: bool = True
     work_dir: str | None = None
     resume: bool = False
     overwrite: bool = False
-    save_every_seconds: float = 30.0
+    save_every_seconds: NonNegative = 30.0
     #: Whether to keep some frames for the report.
     gallery: bool = True
     save_predictions: bool = False
@@ -57,9 +58,6 @@ class RunSettings(ModelSettings):
     vis_backends: list[dict[str, Any]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        require_range(self, 1, math.inf, "batch_size")
-        require_range(self, 0, 2**63 - 1, "seed")
-        require_range(self, 0, math.inf, "save_every_seconds")
         if self.task != "segmentation" and self.calibration:
             raise UserError("A calibration is for segmentation.")
         if self.task == "segmentation" and self.batch_size != 1:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import logging
-import math
 import os
 from collections.abc import Sequence
 from contextlib import closing
@@ -19,7 +18,7 @@ from gold_seg.models.predictors.loading import load_predictor
 from gold_seg.runs.benchmark_model import with_benchmark_model
 from gold_seg.runs.config import RunSettings
 from gold_seg.runs.metrics import ErrorRate, MeanIoU, Metric
-from gold_seg.settings import build_settings, require_range
+from gold_seg.settings import Count, build_settings
 from gold_seg.streams import custom
 from gold_seg.streams.base import Stream
 from gold_seg.streams.combined import Rounds, chain_parts
@@ -40,12 +39,9 @@ NAMES = ("classes", "order", "labels", "source", "root")
 class Extent:
     """The keys of `data` that apply to any stream. `parts` holds named drives to play in a row."""
 
-    rounds: int = 1
-    max_frames: int | None = None
+    rounds: Count = 1
+    max_frames: Count | None = None
     parts: dict[str, Any] | None = None
-
-    def __post_init__(self) -> None:
-        require_range(self, 1, math.inf, "rounds", "max_frames")
 
 
 class Inputs:

@@ -13,7 +13,7 @@ from gold_seg.methods.migrations import GOLD_IGNORES
 from gold_seg.methods.registry import find_method, method_settings
 from gold_seg.models.files.config_files import read_config_file
 from gold_seg.runs.config import RunSettings, find_config, read_run_config, resolve
-from gold_seg.settings import build_settings
+from gold_seg.settings import Seed, build_settings
 
 logger = logging.getLogger(__name__)
 Options = dict[str, Any]
@@ -32,7 +32,7 @@ class Grid:
     settings: dict[str, Any] = field(default_factory=dict)
     #: Values by key. Each value is one more setting.
     sweeps: dict[str, Any] = field(default_factory=dict)
-    seeds: tuple[int, ...] = (0,)
+    seeds: tuple[Seed, ...] = (0,)
     options: dict[str, Any] = field(default_factory=dict)
     probe: Literal["alignment", "efficiency"] | None = None
 

@@ -61,7 +61,7 @@ def test_running_statistics_are_a_setting_and_part_of_the_state(name, task):
     assert not torch.allclose(feed(method, range(2))[1], feed(start(name, task), range(2))[1], atol=1e-2)
     other.load_state_dict(method.state_dict())
     assert_same(feed(other, [2]), feed(method, [2]))
-    with pytest.raises(UserError, match="norm_share must be between"):
+    with pytest.raises(UserError, match="norm_share must be less than or equal to 1"):
         start(name, task, norm_share=2.0)
 
 

@@ -49,7 +49,6 @@ def files():
         ("test --input drives --calibration nowhere", "nowhere does not exist"),
         ("test --input drives --prototypes model.py", "not a gold-seg prototypes"),
         ("test --input drives --topic /front", "--topic goes with"),
-        ("test --input drives --audit", "needs a calibration with a mentor"),
         ("test --input drives --device abacus", "Unknown --device"),
         ("test --input drives --show-dir model.py", "not a folder"),
         ("test --input drives --show-dir drives/monday", "would replace"),

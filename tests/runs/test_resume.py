@@ -142,10 +142,10 @@ def test_stored_trees_keep_types_and_layout(tmp_path):
 
 
 def test_foreign_and_newer_files_are_named(tmp_path):
-    safetensors.torch.save_file({}, tmp_path / "newer", {"kind": "state", "format": "2"})
+    safetensors.torch.save_file({}, tmp_path / "newer", {"kind": "state", "format": "4"})
     safetensors.torch.save_file({"a": torch.ones(1)}, tmp_path / "foreign")
     (tmp_path / "cut").write_bytes((tmp_path / "foreign").read_bytes()[:-2])
-    for name, message in (("newer", "has format 2"), ("foreign", "not a gold-seg state"), ("cut", "damaged")):
+    for name, message in (("newer", "has format 4"), ("foreign", "not a gold-seg state"), ("cut", "damaged")):
         with pytest.raises(UserError, match=f"{name}.* {message}"):
             load_tree(tmp_path / name, "state")
 

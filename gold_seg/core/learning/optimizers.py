@@ -1,15 +1,15 @@
 """The two optimisers that the methods' papers use."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Annotated, Literal
 
 import torch
+from pydantic import Field
 from torch import nn
 
 from gold_seg.errors import UserError
-from gold_seg.settings import require_range
+from gold_seg.settings import NonNegative
 
 
 @dataclass
@@ -17,13 +17,9 @@ class OptimizerSettings:
     """A base for a method's settings. `momentum` is SGD's, or Adam's β₁."""
 
     optimizer: Literal["adam", "sgd"] = "adam"
-    lr: float = 1e-3
-    momentum: float = 0.9
-    weight_decay: float = 0.0
-
-    def __post_init__(self) -> None:
-        require_range(self, 0, math.inf, "lr", "weight_decay")
-        require_range(self, 0, 0.9999, "momentum")
+    lr: NonNegative = 1e-3
+    momentum: Annotated[float, Field(ge=0, le=0.9999)] = 0.9
+    weight_decay: NonNegative = 0.0
 
 
 def build_optimizer(parameters: Iterable[nn.Parameter], settings: OptimizerSettings) -> torch.optim.Optimizer:

@@ -3,9 +3,10 @@
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal
+from typing import Annotated, Literal
 
 import torch
+from pydantic import Field
 from torch import Tensor
 
 from gold_seg.core.guard import input_faults
@@ -23,7 +24,7 @@ from gold_seg.gated.classification.statistics import StreamStatistics, ramp
 from gold_seg.gated.settings import StreamSettings
 from gold_seg.gold.subspace import SubspaceSettings
 from gold_seg.gold.teacher import Teacher, pull
-from gold_seg.settings import require_range
+from gold_seg.settings import Fraction, NonNegative
 
 #: At or below this budget the scout answers alone.
 SCOUT_ALONE = 2.3
@@ -44,37 +45,29 @@ MOST_CLASSES_FOR_ALL_WEIGHTS = 100
 @dataclass
 class ClassificationSettings(StreamSettings, SubspaceSettings):
     #: The cost to aim for, in plain forward passes. It sets how many of the images the network learns from.
-    budget: float = 3.3
+    budget: Annotated[float, Field(ge=1)] = 3.3
     learner: Literal["consistency"] = "consistency"
-    lr: float = 7e-4
-    subspace_lr: float = 1e-3
+    lr: NonNegative = 7e-4
+    subspace_lr: NonNegative = 1e-3
     #: The images in one step, and whether to mirror them until that proves unsafe.
-    step_images: int = 48
+    step_images: Annotated[int, Field(ge=2)] = 48
     mirror: bool = True
-    teacher_momentum: float = 0.999
+    teacher_momentum: Fraction = 0.999
     #: "auto" is all weights in a model with BatchNorm and at most 100 classes, and the norm layers in any other.
     trains: Literal["auto", "all", "norm"] = "auto"
     #: Predictions that repeat more than this above chance are not of mixed classes. With 1, all count as mixed.
-    mixed_below: float = 0.05
+    mixed_below: Fraction = 0.05
     #: Whether the images before one count toward its class, while classes come in runs.
     run_prior: bool = True
     # The bases' settings whose defaults differ from segmentation's.
-    agop_rate: float = 0.1
-    stream_share: float = 1.0
-    prior_images: float = 8.0
-    first_momentum: float = 0.015
-    last_momentum: float = 0.015
-    gate_start: float = 0.12
+    agop_rate: Fraction = 0.1
+    stream_share: Fraction = 1.0
+    prior_images: NonNegative = 8.0
+    first_momentum: Annotated[float, Field(ge=1e-6, le=1)] = 0.015
+    last_momentum: Annotated[float, Field(ge=1e-6, le=1)] = 0.015
+    gate_start: NonNegative = 0.12
     gate_full: float = 0.2
-    restart_shift: float | None = None
-
-    def __post_init__(self) -> None:
-        StreamSettings.__post_init__(self)
-        SubspaceSettings.__post_init__(self)
-        require_range(self, 1, math.inf, "budget")
-        require_range(self, 2, math.inf, "step_images")
-        require_range(self, 0, math.inf, "lr", "subspace_lr")
-        require_range(self, 0, 1, "teacher_momentum", "mixed_below")
+    restart_shift: NonNegative | None = None
 
 
 class ClassificationGold(Gold):

@@ -1,6 +1,5 @@
 """From a config's `data` to the stream of frames that it names."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import cycle
@@ -9,7 +8,7 @@ from typing import Any
 
 from gold_seg.carla_classes import CLASSES
 from gold_seg.errors import UserError
-from gold_seg.settings import require_range
+from gold_seg.settings import Count
 from gold_seg.streams.base import Sample, Stream
 from gold_seg.streams.combined import Item, Wrapper
 from gold_seg.streams.custom import CustomStream, is_custom
@@ -39,7 +38,7 @@ class DriveSettings:
     #: mmseg data set configs, one for each domain.
     dataset: list[dict[str, Any]] | None = None
     #: The length of a live or built-in drive.
-    frames: int | None = None
+    frames: Count | None = None
     #: The image topic of a bag that has several, or a list of them: one for each camera.
     topic: str | list[str] | None = None
     #: As in mmseg, for labels that hold ids. By default the model's config decides.
@@ -51,7 +50,6 @@ class DriveSettings:
     label_names: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
-        require_range(self, 1, math.inf, "frames")
         for name in ("input", "labels", "topic"):
             if isinstance(value := getattr(self, name), list | tuple) and len(value) < 2:
                 object.__setattr__(self, name, value[0] if value else None)

@@ -1,14 +1,14 @@
 """From a classification config's `data` to its stream and its source images."""
 
-import math
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
+from pydantic import Field
 
 from gold_seg.errors import UserError
-from gold_seg.settings import require_range
+from gold_seg.settings import Count
 from gold_seg.streams.custom import is_custom
 from gold_seg.streams.image_sets import orders
 from gold_seg.streams.image_sets.base import ImageSet
@@ -24,10 +24,10 @@ class ImageSetSettings:
     input: str | None = None
     benchmark: Literal["cifar10c", "cifar100c", "imagenetc"] = "cifar10c"
     root: str | None = None
-    severity: int = SEVERITIES
+    severity: Annotated[int, Field(ge=1, le=SEVERITIES)] = SEVERITIES
     #: The domains to visit. By default all, in the order that they have.
     order: tuple[str, ...] = ()
-    per_domain: int | None = None
+    per_domain: Count | None = None
     mixed: bool = False
     #: An .npz file or a folder of clean, labelled images.
     source: str | None = None
@@ -36,14 +36,11 @@ class ImageSetSettings:
     #: How the classes follow each other within a domain.
     class_order: Literal["given", "sorted", "dirichlet"] = "given"
     #: Dirichlet's parameter. The smaller it is, the longer a class's runs.
-    concentration: float = 0.1
+    concentration: Annotated[float, Field(ge=0.001, le=1000000.0)] = 0.1
     #: Play each corruption from severity 1 up to `severity`, and down again.
     gradual: bool = False
 
     def __post_init__(self) -> None:
-        require_range(self, 1, SEVERITIES, "severity")
-        require_range(self, 1, math.inf, "per_domain")
-        require_range(self, 1e-3, 1e6, "concentration")
         if self.gradual and self.mixed:
             raise UserError("The settings data.gradual and data.mixed exclude each other.")
         if len(set(self.order)) < len(self.order):

@@ -1,12 +1,9 @@
 """mmengine configs, however an editor saved them."""
 
 import ast
-import codecs
-import contextlib
 import io
 import logging
 import os
-import tokenize
 import traceback
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -19,6 +16,7 @@ from mmengine.config.utils import MODULE2PACKAGE
 
 from gold_seg.errors import UserError
 from gold_seg.models.files.model_files import import_modules, importing_from, refuse_model_file
+from gold_seg.streams.text_files import read_text
 
 SUFFIXES = (".py", ".json", ".yaml", ".yml")
 MAX_BYTES = 16 * 2**20
@@ -33,11 +31,14 @@ def read_config_file(path: str | os.PathLike[str]) -> Config:
     if path.is_dir() or path.suffix not in SUFFIXES:
         raise UserError(f"{path} is not a config: a config is a file whose name ends in {', '.join(SUFFIXES)}.")
     folders = [path.resolve().parent, Path.cwd()]
-    opened: list[Path] = []
+    opened: dict[Path, str] = {}
 
-    def open_and_note(file: str, *arguments: Any, **options: Any) -> IO[Any]:
-        opened.append(Path(file).resolve())
-        return _open_decoded(file, *arguments, **options)
+    def open_and_note(name: str, mode: str = "r", **options: Any) -> IO[Any]:
+        if mode != "r":
+            return Path(name).open(mode, **options)
+        if (file := Path(name).resolve(strict=True)) not in opened:
+            opened[file] = _read_config(Path(name))
+        return io.StringIO(opened[file])
 
     try:
         # mmengine opens each file of the chain as strict UTF-8 and has no option for it. It also looks for
@@ -100,41 +101,11 @@ def _import_custom(config: Any, folders: list[Path], path: Path) -> None:
             logging.getLogger(__name__).warning("%s", error)
 
 
-def _open_decoded(file: str, mode: str = "r", **options: Any) -> IO[Any]:
-    if mode != "r":
-        return Path(file).open(mode, **options)
-    return io.StringIO(_read_text(Path(file)))
-
-
-def _read_text(path: Path) -> str:
-    if path.stat().st_size > MAX_BYTES:
-        raise UserError(f"{path} is not a config: it is larger than {MAX_BYTES >> 20} MB.")
-    data = path.read_bytes()
-    text = data.decode(_encoding(data), errors="replace").replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff")
-    meaning = text
+def _read_config(path: Path) -> str:
+    text = read_text(path, "config", MAX_BYTES)
     if path.suffix == ".py":
         try:
-            meaning = ast.unparse(ast.parse(text))
-        except (SyntaxError, ValueError) as error:
-            line = getattr(error, "lineno", None) or 1
-            raise UserError(f"The config {path} is not valid Python: {error.args[0]}, in line {line}.") from None
-    # An unknown code page does no harm in a comment. In a value, a guess could name the wrong file or class.
-    if "\ufffd" in meaning:
-        line = text[: text.index("\ufffd")].count("\n") + 1
-        raise UserError(f"The config {path} is not UTF-8, from line {line} on. Save it as UTF-8.")
+            ast.parse(text)  # mmengine's own error would not say which file of the chain it is
+        except SyntaxError as error:
+            raise UserError(f"The config {path} is not valid Python: {error.msg}, in line {error.lineno}.") from None
     return text
-
-
-def _encoding(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if b"\0" in data[:2]:
-        return "utf-16-le" if data[0] else "utf-16-be"
-    try:
-        data.decode("utf-8")
-    except UnicodeDecodeError:
-        with contextlib.suppress(SyntaxError):
-            return tokenize.detect_encoding(io.BytesIO(data).readline)[0]
-    return "utf-8"

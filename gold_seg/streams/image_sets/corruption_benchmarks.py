@@ -10,6 +10,7 @@ from gold_seg.streams.base import Sample
 from gold_seg.streams.image_files import list_images
 from gold_seg.streams.image_sets.base import ImageSet, file_sample, shuffled
 from gold_seg.streams.image_sets.user_images import imagenet_ids
+from gold_seg.streams.text_files import read_text
 
 FOLDERS = {"cifar10c": "CIFAR-10-C", "cifar100c": "CIFAR-100-C", "imagenetc": "ImageNet-C"}
 #: In the order of the continual protocol.
@@ -68,7 +69,7 @@ def _open_imagenet(benchmark: str, folder: Path, severity: int, names: list[str]
     folders = [_required(benchmark, folder / name / str(severity)) for name in names]
     listing, notice = folder / IMAGE_LIST, ""
     if listing.is_file():
-        files = listing.read_text(encoding="utf-8-sig", errors="replace").replace("\\", "/").split()
+        files = read_text(listing, "list of images").replace("\\", "/").split()
     else:
         # Every corruption has the same file names.
         found = list_images(folders[0])

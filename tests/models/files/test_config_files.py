@@ -7,7 +7,7 @@ from gold_seg.models.files.config_files import read_config_file
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
 def test_encodings_and_line_ends_also_in_base_files(tmp_path, encoding, newline):
     files = {
         "base.py": 'model = dict(name="café",\n    depth=18)\n',
@@ -20,15 +20,10 @@ def test_encodings_and_line_ends_also_in_base_files(tmp_path, encoding, newline)
     assert read_config_file(tmp_path / "run.py").to_dict() == expected
 
 
-def test_a_code_page_is_never_guessed(tmp_path):
-    path = tmp_path / "a.py"
-    path.write_text('# café\nname = "road"', "cp1252")
-    assert read_config_file(path).name == "road"
-    path.write_text('# coding: cp1252\nname = "café"', "cp1252")
-    assert read_config_file(path).name == "café"
-    path.write_text('\nname = "café"', "cp1252")
-    with pytest.raises(UserError, match=r"a\.py is not UTF-8, from line 2"):
-        read_config_file(path)
+def test_comments_in_another_code_page_do_no_harm_and_are_announced_once(tmp_path, caplog):
+    (tmp_path / "a.py").write_text('# 夜间的道路\nname = "road"', "gbk")
+    assert read_config_file(tmp_path / "a.py").name == "road"
+    assert caplog.text.count("save it as UTF-8") == 1
 
 
 @pytest.mark.parametrize(

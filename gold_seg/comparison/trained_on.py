@@ -1,21 +1,27 @@
-"""`trained_on.txt`: what weights were trained on, so that no comparison scores them there. It holds no picture."""
+"""What weights were trained on, so that no comparison scores them there: hashes of the frames, and no picture.
+
+A `record` of them travels inside a checkpoint or graph, and `trained_on.txt` lists them with the frames' names.
+"""
 
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import cv2
 import numpy as np
 
 from gold_seg.errors import UserError
 from gold_seg.storage import replacing
+from gold_seg.streams.text_files import read_text
 
 FILE_NAME, FORMAT = "trained_on.txt", 1
 SIDE, FREQUENCIES = 64, 16
 BITS = FREQUENCIES**2
 #: Near copies differ in at most this share of their bits. The next frame of a video has about 0.05, another view 0.45.
 NEAR = 0.18
+_SIGNATURE = re.compile(f"[0-9a-f]{{{BITS // 4}}}")
 
 
 @dataclass(frozen=True)
@@ -35,17 +41,32 @@ class TrainedOn:
 
     @classmethod
     def read(cls, path: Path) -> "TrainedOn":
-        if not path.is_file():
-            raise UserError(f"The list of trained frames {path} does not exist.")
-        lines = path.read_text("utf-8-sig", errors="replace").splitlines()
+        lines = read_text(path, "list of trained frames").splitlines()
         pairs = [line.partition(" ")[::2] for line in lines if line.strip()]
         head, frames = {key: value.strip() for key, value in pairs[:3]}, [(name, mark) for mark, name in pairs[3:]]
         if head.get("format", "").isdecimal() and int(head["format"]) > FORMAT:
             raise UserError(f"{path} has format {head['format']}, and this gold-seg reads {FORMAT}. Upgrade it.")
-        whole = all(re.fullmatch(f"[0-9a-f]{{{BITS // 4}}}", mark) for _, mark in frames)
+        whole = all(_SIGNATURE.fullmatch(mark) for _, mark in frames)
         if not whole or not all(head.get(key) for key in ("format", "weights", "mentor")):
             raise UserError(f"{path} is damaged, or is not a list of trained frames from `gold-seg finetune`.")
         return cls(head["weights"], None if head["mentor"] == "none" else head["mentor"], frames)
+
+
+def record(signatures: Iterable[str]) -> dict[str, Any]:
+    """What a checkpoint or graph carries. It names no frame, since it is shipped."""
+    return {"format": FORMAT, "signatures": sorted(set(signatures))}
+
+
+def recorded(content: Any, source: object) -> list[str]:
+    """The signatures in the `record` that the file `source` carries. None stands for no record."""
+    match content:
+        case None:
+            return []
+        case {"format": int(number)} if number > FORMAT:
+            raise UserError(f"{source} lists its training frames in format {number}. Upgrade this gold-seg.")
+        case {"signatures": [*marks]} if all(_SIGNATURE.fullmatch(str(mark)) for mark in marks):
+            return marks
+    raise UserError(f"The list of training frames in {source} is damaged.")
 
 
 def signature(image: np.ndarray) -> str:

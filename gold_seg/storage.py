@@ -3,7 +3,6 @@
 import hashlib
 import json
 import os
-import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import Any
 
 import safetensors.torch
 import torch
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock, FileLock, Timeout
 from torch import Tensor
 
 from gold_seg.errors import UserError
@@ -19,8 +18,6 @@ from gold_seg.errors import UserError
 FORMAT = 1
 #: Of the files of tensors, and of a state from Python. `gold_seg.migrate` brings earlier ones up to it.
 TREE_FORMAT = 3
-#: The locks that this process holds, each with its thread.
-_held: set[tuple[Path, int]] = set()
 
 
 @contextmanager
@@ -46,44 +43,56 @@ def require_new(out: Path, inputs: Iterable[object], kind: str | None = None) ->
 
 
 @contextmanager
-def locked(path: Path) -> Iterator[None]:
-    """Be the only writer of `path`. It may be nested, and the lock goes with the process, however that ends."""
-    file = path.parent.resolve() / f".{path.name}.lock"
-    if (holder := (file, threading.get_ident())) in _held:
-        yield
-        return
-    file.parent.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(file, timeout=0)
+def holding(lock_file: Path, refusal: str) -> Iterator[BaseFileLock]:
+    """Hold a lock, or stop with `refusal`. A thread may nest it, and it goes with the process, however that ends."""
+    lock_file.parent.mkdir(parents=True, exist_ok=True)
     try:
-        lock.acquire()
+        acquired = FileLock(lock_file.resolve(), timeout=0, is_singleton=True).acquire()
     except Timeout:
-        raise UserError(f"Another command is writing {path}. Wait for it, or choose another name.") from None
-    _held.add(holder)
+        raise UserError(refusal) from None
+    with acquired as lock:
+        yield lock
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Be the only writer of `path`."""
+    file = path.parent / f".{path.name}.lock"
+    with holding(file, f"Another command is writing {path}. Wait for it, or choose another name.") as lock:
+        try:
+            yield
+        finally:
+            if lock.lock_counter == 1:
+                with suppress(OSError):
+                    Path(lock.lock_file).unlink()  # while it is held, or it might be the next writer's
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Around code that writes `path`, so that its failure names the file."""
     try:
         yield
-    finally:
-        _held.discard(holder)
-        with suppress(OSError):
-            file.unlink()  # while it is held, or it might be the next writer's
-        lock.release()
+    except OSError as error:
+        raise UserError(f"Can't write {path}: {error.strerror or error}. What was saved before is intact.") from error
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a path to write to. It takes the place of `path` only once it is whole and on the disk."""
     partial = path.with_name(f".partial-{path.name}")
-    try:
-        with locked(path):
-            try:
-                yield partial
-                with partial.open("rb+") as file:
-                    os.fsync(file.fileno())
-                partial.replace(path)
-            finally:
-                if partial.exists():
-                    partial.unlink()
-    except OSError as error:
-        raise UserError(f"Can't write {path}: {error.strerror or error}. What was saved before is intact.") from error
+    with writing(path), locked(path):
+        try:
+            yield partial
+            settle(partial, path)
+        finally:
+            with suppress(OSError):
+                partial.unlink()
+
+
+def settle(partial: Path, path: Path) -> None:
+    with partial.open("rb+") as file:
+        os.fsync(file.fileno())
+    partial.replace(path)
 
 
 def require_writable(path: Path) -> None:

@@ -58,7 +58,7 @@ def test_wrong_arguments_are_explained(tmp_path, capsys):
     assert f"such as {run}" in refusal(capsys, tmp_path)
     assert "Report them apart" in refusal(capsys, run, other)
     assert "ends in .html" in refusal(capsys, run, "--out", run / "results.json")
-    assert "Cannot write" in refusal(capsys, run, "--out", run / "results.json" / "a.html")
+    assert "Can't write" in refusal(capsys, run, "--out", run / "results.json" / "a.html")
 
 
 def test_files_saved_again_on_windows_still_read(tmp_path):

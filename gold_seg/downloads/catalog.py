@@ -20,7 +20,6 @@ class Remote:
 
     #: Its name while it waits in `downloads/`.
     name: str
-    #: Empty for a file that we may not fetch, and take only if the user has it.
     url: str
     #: Where it goes below the data root: the file itself, or the folders to take from an archive.
     places: tuple[str, ...]
@@ -138,17 +137,6 @@ _EFFICIENTVIT = _weights(
     "EfficientViT is by Cai et al., under the Apache 2.0 licence. Its weights come from a copy under the same licence, "
     f"in dandylionkiddo/guideWay. {_CITYSCAPES}",
 )
-# The model_1.pth in the history of the authors' repository has CamVid's 11 classes.
-_CGNET = Remote(
-    "model_cityscapes_train_on_trainset.pdparams",
-    "",
-    ("models/model_cityscapes_train_on_trainset.pdparams",),
-    size=2067394,
-    checksum="sha256:4714fa5b3225e715d6da906140137059aa618b8a668c684fb91b6f1f677fc7c6",
-    model="cgnet",
-    terms="CGNet's weights are not downloaded: its authors, Wu et al., offer them only on Baidu, and the port in "
-    f"632652101/CGNet-PP has no licence. {_CITYSCAPES}",
-)
 _ESPNET = _weights(
     "espnet",
     "sacmehta/ESPNet/afe71c38edaee3514ca44e0adcafdf36109bf437/pretrained/decoder/espnet_p_2_q_8.pth",
@@ -168,7 +156,6 @@ CATALOG: dict[str, tuple[Remote, ...]] = {
     "cifar100-augmix": (_AUGMIX,),
     "imagenet-resnet50": (_RESNET50,),
     "efficientvit": (_EFFICIENTVIT,),
-    "cgnet": (_CGNET,),
     "espnet": (_ESPNET,),
     "camvid": tuple(camvid_files(dict.fromkeys(camvid.drives(), slice(None)), camvid.drives())),
     "demo": (_EFFICIENTVIT, *camvid_files(camvid.DEMO, camvid.SCORED)),
@@ -193,6 +180,5 @@ def describe(names: Iterable[str]) -> str:
         files = [file.name + (f" ({decimal(file.size)})" if file.size else "") for file in remotes if not file.group]
         groups = Counter(file.group for file in remotes if file.group)
         files += [f"{count:,} files of {group}" for group, count in groups.items()]
-        note = "" if all(file.url for file in remotes) else ", converted if you have it, and never fetched"
-        lines.append(f"{name:<25}{', '.join(files)}{note}")
+        lines.append(f"{name:<25}{', '.join(files)}")
     return "\n".join(lines)

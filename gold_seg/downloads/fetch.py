@@ -4,19 +4,19 @@ import dataclasses
 import hashlib
 import importlib.metadata
 import os
-import re
 import shutil
 import sys
-import threading
-import time
 from collections.abc import Callable
-from email.utils import parsedate_to_datetime
+from http import HTTPStatus
 from pathlib import Path
-from typing import Any
 from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
-import gdown
+import requests
+import urllib3
+from gdown.download import DEFAULT_USER_AGENT, get_url_from_gdrive_confirmation
+from gdown.exceptions import FileURLRetrievalError
+from requests.adapters import HTTPAdapter
 from rich.filesize import decimal
 
 from gold_seg.downloads.catalog import GITHUB, Remote
@@ -27,35 +27,50 @@ Report = Callable[[int, int | None], None]
 
 MIRROR = "GOLD_SEG_MIRROR"
 TIMEOUT = 60
-#: A transfer that gets nowhere is tried again so often, after waits that double. Seconds.
-RETRIES, FIRST_WAIT, LONGEST_WAIT = 7, 1.0, 60.0
+#: A request that gets nowhere is tried again so often: at once, and then after waits that double. Seconds.
+RETRIES, FIRST_WAIT, LONGEST_WAIT = 7, 2.0, 60
 #: For a host that can't be reached at all, which as a rule means that there is no network.
 RETRIES_UNREACHED = 2
 #: A host that asks for a longer wait is not waited for.
 LONGEST_RETRY_AFTER = 15 * 60
-_PASSING = (408, 425, 429, 500, 502, 503, 504)
+#: Drive shows pages, such as its warning of viruses, that lead on to the file.
+_DRIVE_PAGES = 4
 _ZIP, _PICKLE = b"PK\x03\x04", b"\x80"
 
 
-class Pace:
-    """What the transfers from one host share: when one is told to wait, all do."""
+class _Retry(urllib3.Retry):
+    """Announces its waits, and gives up rather than wait for hours."""
 
-    def __init__(self) -> None:
-        self.stopped = threading.Event()
-        self.finished = 0
-        self._until = 0.0
+    RETRY_AFTER_STATUS_CODES = frozenset({403, 429, 503})
 
-    def pause(self, seconds: float, cause: str) -> None:
-        now = time.monotonic()
-        paused, self._until = self._until > now, max(self._until, now + seconds)
-        if seconds >= 1 and not paused:
+    def sleep(self, response: urllib3.BaseHTTPResponse | None = None) -> None:
+        asked = self.get_retry_after(response) if response else None
+        if asked and asked > LONGEST_RETRY_AFTER:
+            raise requests.HTTPError(f"the host asks to come back in {asked / 60:.0f} minutes")
+        if (seconds := asked or self.get_backoff_time()) >= 1:
+            cause = f"The host answers {response.status}" if response else "The connection failed"
             print(f"  {cause}. Trying again in {seconds:.0f} s.", file=sys.stderr, flush=True)
+        super().sleep(response)
 
-    def wait(self) -> None:
-        while not self.stopped.wait(max(self._until - time.monotonic(), 0)):
-            if self._until <= time.monotonic():
-                return
-        raise UserError("The download was stopped.")
+
+def _retry() -> urllib3.Retry:
+    return _Retry(
+        RETRIES,
+        connect=RETRIES_UNREACHED,
+        other=RETRIES_UNREACHED,
+        status_forcelist=(408, 425, 429, 500, 502, 503, 504),
+        backoff_factor=FIRST_WAIT / 2,
+        backoff_max=LONGEST_WAIT,
+        raise_on_status=False,
+    )
+
+
+def new_session() -> requests.Session:
+    """It keeps its connections open, which many small files need."""
+    session = requests.Session()
+    for scheme in ("http://", "https://"):
+        session.mount(scheme, HTTPAdapter(max_retries=_retry()))
+    return session
 
 
 def mirrored(remote: Remote) -> Remote:
@@ -68,95 +83,86 @@ def mirrored(remote: Remote) -> Remote:
     return dataclasses.replace(remote, url=f"{base.rstrip('/')}/{remote.url.removeprefix(GITHUB)}")
 
 
-def fetch(remote: Remote, path: Path, report: Report, pace: Pace) -> None:
+def fetch(remote: Remote, path: Path, report: Report, session: requests.Session) -> None:
     """Download to `path`. The bytes wait in a `.part` file beside it until all have come."""
-    if "://" not in remote.url:
-        return _copy(Path(remote.url).expanduser(), path)
-    reached = failures = 0
-    finished = pace.finished
-
-    def watch(done: int, total: int | None) -> None:
-        nonlocal reached
-        if not reached and total:
-            require_space(path.parent, total - done, remote.name)
-        reached = max(reached, done)
-        report(done, total)
-
-    while True:
-        pace.wait()
-        before = reached
-        try:
-            gdown.download(
-                remote.url,
-                str(path),
-                quiet=True,
-                use_cookies=False,
-                resume=True,
-                progress=watch,
-                timeout=TIMEOUT,
-                user_agent=_user_agent(remote.url),
-            )
-            pace.finished += 1
-            return
-        except gdown.FileURLRetrievalError as error:
-            answer = " ".join(str(error).split("You may still")[0].removeprefix("Failed to retrieve file url:").split())
-            raise UserError(
-                f'Google Drive sent a page in place of {remote.name}: "{answer}" Try again later, or fetch '
-                f"{remote.url} in a browser, save it as {path} and repeat this command."
-            ) from None
-        except (gdown.DownloadError, OSError) as error:
-            response, cause = getattr(error, "response", None), " ".join(str(error).split()).rstrip(".")
-            status, asked = getattr(response, "status_code", None), _retry_after(response)
-            if unreached := re.search(r"Max retries exceeded.*\[(?:Errno|WinError) -?\d+\] ([\w ]+)", cause):
-                cause = f"the host can't be reached ({unreached[1]})"
-            # A transfer of hours may be cut any number of times. Give up only once it stops advancing.
-            if reached > before and status is None:
-                failures = 0
-                continue
-            # While others get through, a limit on requests is only slowing this one down.
-            failures = 1 if status == 429 and pace.finished > finished else failures + 1
-            finished = pace.finished
-            of_the_disk = isinstance(error, OSError) and error.errno is not None
-            passing = asked is not None or status in _PASSING or (status is None and not of_the_disk)
-            most = min(RETRIES, RETRIES_UNREACHED) if unreached and not pace.finished else RETRIES
-            if not passing or failures > most or (asked or 0) > LONGEST_RETRY_AFTER:
-                advice = _advice(path, status, asked)
-                raise UserError(f"Could not download {remote.name} from {remote.url}: {cause}.{advice}") from None
-            wait = max(asked or 0, min(FIRST_WAIT * 2 ** (failures - 1), LONGEST_WAIT))
-            pace.pause(wait, f"The host answers {status}" if status else f"The transfer of {remote.name} failed")
-
-
-def _retry_after(response: Any) -> float | None:
-    """The seconds that the host asks for, as a number or as a date."""
-    text = getattr(response, "headers", {}).get("Retry-After", "").strip()
+    part = path.with_name(f"{path.name}.part")
     try:
-        return int(text) if text.isdecimal() else max(parsedate_to_datetime(text).timestamp() - time.time(), 0)
-    except ValueError:
-        return None
+        if "://" in remote.url:
+            _download(remote.url, part, report, session)
+        else:
+            _copy(Path(remote.url).expanduser(), part)
+        part.replace(path)
+    except FileURLRetrievalError as error:
+        raise UserError(
+            f'Google Drive sent a page in place of {remote.name}: "{error}" Try again later, or fetch '
+            f"{remote.url} in a browser, save it as {path} and repeat this command."
+        ) from None
+    except (OSError, urllib3.exceptions.HTTPError) as error:
+        raise UserError(
+            f"Could not download {remote.name} from {remote.url}: {_cause(error)}. Repeat the command to resume, "
+            f"or save the file from a browser as {path}."
+        ) from None
 
 
-def _advice(path: Path, status: int | None, asked: float | None) -> str:
-    if status in (403, 429):
-        when = f"in {asked / 60:.0f} minutes" if asked and asked > 90 else "later"
-        return (
-            f" The host turns this client away. Repeat the command {when}, and it goes on where it stopped, or save "
-            f"the file from a browser as {path}."
-        )
-    kept = [part for part in path.parent.glob(f"{path.name}*.part") if part.stat().st_size]
-    return f" Repeat the command to resume, or delete {kept[0]} to start again." if kept else ""
+def _download(url: str, part: Path, report: Report, session: requests.Session) -> None:
+    """The session repeats a request until an answer starts. This asks for the rest of an answer that breaks off."""
+    retry, furthest = _retry(), 0
+    while True:
+        try:
+            return _transfer(url, part, report, session)
+        except urllib3.exceptions.HTTPError as error:
+            # A transfer of hours may be cut any number of times. Give up only once it stops advancing.
+            if (size := part.stat().st_size if part.exists() else 0) > furthest:
+                retry, furthest = _retry(), size
+            retry = retry.increment("GET", url, error=error)
+            retry.sleep()
 
 
-def _copy(source: Path, path: Path) -> None:
+def _transfer(url: str, part: Path, report: Report, session: requests.Session) -> None:
+    drive = urlsplit(url).hostname == "drive.google.com"
+    # Zenodo asks programs to name themselves, and Drive expects a browser.
+    headers = {"User-Agent": DEFAULT_USER_AGENT if drive else _user_agent(), "Accept-Encoding": "identity"}
+    if part.exists():
+        headers["Range"] = f"bytes={part.stat().st_size}-"
+    for _ in range(_DRIVE_PAGES):
+        response = session.get(url, headers=headers, stream=True, timeout=TIMEOUT)
+        if not drive or not response.ok or "Content-Disposition" in response.headers:
+            break
+        url = get_url_from_gdrive_confirmation(response.text)
+    else:
+        raise FileURLRetrievalError("It asks for confirmation again and again.")
+    with response:
+        if response.status_code == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
+            part.unlink()
+            raise urllib3.exceptions.ProtocolError("the unfinished file is no shorter than the host's")
+        response.raise_for_status()
+        # A server that ignores Range sends the whole file.
+        with part.open("ab" if response.status_code == HTTPStatus.PARTIAL_CONTENT else "wb") as file:
+            rest = response.raw.length_remaining
+            total = rest and file.tell() + rest
+            require_space(part.parent, rest or 0, part.stem)
+            for block in response.raw.stream(1 << 19, decode_content=True):
+                file.write(block)
+                report(file.tell(), total)
+
+
+def _cause(error: BaseException) -> str:
+    """The innermost error says it best, such as "Connection refused"."""
+    inner = error
+    while deeper := inner.__cause__ or inner.__context__:
+        inner = deeper
+    cause = str(getattr(inner, "strerror", None) or inner).rstrip(".")
+    return f"the host can't be reached ({cause})" if isinstance(error, requests.ConnectionError) else cause
+
+
+def _copy(source: Path, part: Path) -> None:
     if not source.is_file():
         raise UserError(f"There is no file {source}. The folder that {MIRROR} names must hold OWNER/NAME/COMMIT/PATH.")
-    require_space(path.parent, source.stat().st_size, path.name)
-    Path(shutil.copyfile(source, path.with_name(f"{path.name}.part"))).replace(path)
+    require_space(part.parent, source.stat().st_size, part.stem)
+    shutil.copyfile(source, part)
 
 
-def _user_agent(url: str) -> str | None:
-    """Zenodo asks programs to name themselves. gdown's default poses as a browser, and is left to Drive alone."""
-    if urlsplit(url).hostname == "drive.google.com":
-        return None
+def _user_agent() -> str:
     try:
         return f"gold-seg/{importlib.metadata.version('gold-seg')}"
     except importlib.metadata.PackageNotFoundError:

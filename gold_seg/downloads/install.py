@@ -2,23 +2,21 @@
 
 import shutil
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
-from filelock import FileLock, Timeout
+from requests import Session
 from rich.console import Console
 from rich.filesize import decimal
 from rich.progress import BarColumn, DownloadColumn, Progress, TimeRemainingColumn, TransferSpeedColumn
 
 from gold_seg.downloads.catalog import Remote, converted, remotes_for
-from gold_seg.downloads.fetch import Pace, Report, fetch, find_fault, mirrored, require_space
+from gold_seg.downloads.fetch import Report, fetch, find_fault, mirrored, new_session, require_space
 from gold_seg.downloads.unpack import DamagedArchive, unpack
 from gold_seg.errors import UserError
 from gold_seg.progress import progress_bar
+from gold_seg.storage import holding
 from gold_seg.streams.simulator.recording import MANIFEST
-
-TRANSFERS_AT_ONCE = 4
 
 
 def download(names: Iterable[str | Remote], root: Path) -> None:
@@ -26,48 +24,40 @@ def download(names: Iterable[str | Remote], root: Path) -> None:
     groups: dict[str, list[Remote]] = {}
     for remote in remotes_for(names):
         groups.setdefault(remote.group or remote.name, []).append(mirrored(remote))
-    waiting = root / "downloads"
-    waiting.mkdir(parents=True, exist_ok=True)
-    failures = []
-    try:
-        with FileLock(waiting / ".lock", timeout=0):
-            for remotes in groups.values():
-                first = remotes[0]
-                if first.terms:
-                    print(first.terms)
-                try:
-                    if first.group:
-                        _install_group(remotes, root, waiting)
-                    else:
-                        _install(first, root, waiting / first.name)
-                    if first.model and not (root / converted(first.model)).exists():
-                        from gold_seg.downloads.weights import convert
+    waiting, failures = root / "downloads", []
+    refusal = f"Another gold-seg download is writing to {root}. Wait until it ends."
+    with holding(waiting / ".lock", refusal), new_session() as session:
+        for remotes in groups.values():
+            first = remotes[0]
+            if first.terms:
+                print(first.terms)
+            try:
+                if first.group:
+                    _install_group(remotes, root, waiting, session)
+                else:
+                    _install(first, root, waiting / first.name, session)
+                if first.model and not (root / converted(first.model)).exists():
+                    from gold_seg.downloads.weights import convert
 
-                        convert(first.model, root / first.places[0], root / converted(first.model))
-                except UserError as error:
-                    failures.append(str(error))
-    except Timeout:
-        raise UserError(f"Another gold-seg download is writing to {root}. Wait until it ends.") from None
+                    convert(first.model, root / first.places[0], root / converted(first.model))
+            except UserError as error:
+                failures.append(str(error))
     if failures:
         raise UserError(" ".join(failures))
 
 
-def _install(remote: Remote, root: Path, file: Path) -> None:
+def _install(remote: Remote, root: Path, file: Path, session: Session) -> None:
     missing = [root / place for place in remote.places if not _is_present(remote, root / place)]
     if not missing:
         print(f"{remote.name}: already in {root}")
         return
-    if not file.exists() and not remote.url:
-        if not (root / converted(remote.model)).exists():
-            raise UserError(f"If you have {remote.name} and may use it, put it in {file.parent} and try again.")
-        return
     if not file.exists():
         print(f"{remote.name}: {decimal(remote.size) + ' ' if remote.size else ''}from {remote.url}", flush=True)
-    size = _bring(remote, file, missing, Pace())
+    size = _bring(remote, file, missing, session)
     print(f"{remote.name}: {decimal(size)}, now in {', '.join(map(str, missing))}")
 
 
-def _install_group(remotes: list[Remote], root: Path, waiting: Path) -> None:
+def _install_group(remotes: list[Remote], root: Path, waiting: Path, session: Session) -> None:
     """It stops at the first failure, or a host that is out of reach would be tried for each file."""
     name, size = remotes[0].group, 0
     missing = [remote for remote in remotes if not _is_present(remote, root / remote.places[0])]
@@ -75,24 +65,18 @@ def _install_group(remotes: list[Remote], root: Path, waiting: Path) -> None:
         print(f"{name}: already in {root}")
         return
     print(f"{name}: {len(missing):,} files, such as {missing[0].url}", flush=True)
-    pace = Pace()
-    with ThreadPoolExecutor(TRANSFERS_AT_ONCE) as pool, progress_bar(name, len(missing)) as advance:
-        sizes = pool.map(lambda each: _bring(each, waiting / each.name, [root / each.places[0]], pace), missing)
-        try:
-            for count, each in enumerate(sizes, 1):
-                size += each
-                advance(count, decimal(size))
-        finally:
-            pace.stopped.set()
-            pool.shutdown(cancel_futures=True)
+    with progress_bar(name, len(missing)) as advance:
+        for count, remote in enumerate(missing, 1):
+            size += _bring(remote, waiting / remote.name, [root / remote.places[0]], session)
+            advance(count, decimal(size))
     print(f"{name}: {decimal(size)}, now in {root / name}")
 
 
-def _bring(remote: Remote, file: Path, missing: list[Path], pace: Pace) -> int:
+def _bring(remote: Remote, file: Path, missing: list[Path], session: Session) -> int:
     """Fetch, check and place one file. Returns its size."""
     if not file.exists():
         with _progress("Downloading", remote) as report:
-            fetch(remote, file, report, pace)
+            fetch(remote, file, report, session)
     size = file.stat().st_size
     with _progress("Checking", remote) as report:
         fault = find_fault(remote, file, report)

@@ -1,14 +1,12 @@
-"""Unpack zip and tar archives: plain files and folders only, and only below the given folder."""
+"""Unpack zip and tar archives, below the given folder alone."""
 
 import gzip
-import shutil
-import stat
 import tarfile
 import zipfile
 import zlib
-from collections.abc import Iterator
-from pathlib import Path, PureWindowsPath
-from typing import BinaryIO
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
 
 from gold_seg.downloads.fetch import Report
 from gold_seg.errors import UserError
@@ -19,44 +17,23 @@ class DamagedArchive(Exception):
 
 
 def unpack(archive: Path, folder: Path, report: Report) -> None:
+    def reported(members: Iterable[Any]) -> Iterator[Any]:
+        for member in members:
+            yield member
+            report(file.tell(), size)
+
     size = archive.stat().st_size
-    unpack_members = _unpack_zip if archive.suffix == ".zip" else _unpack_tar
     try:
         with archive.open("rb") as file:
-            for _ in unpack_members(file, folder):
-                report(file.tell(), size)
+            if archive.suffix == ".zip":
+                with zipfile.ZipFile(file) as zipped:
+                    zipped.extractall(folder, reported(zipped.infolist()))
+            else:
+                with tarfile.open(fileobj=file) as tarred:
+                    # Python has the filter from 3.11.4 on. Every tar in the catalog has passed its checksum by now.
+                    tarred.extraction_filter = getattr(tarfile, "data_filter", None)
+                    tarred.extractall(folder, reported(tarred))
     except (zipfile.BadZipFile, tarfile.TarError, gzip.BadGzipFile, zlib.error, EOFError) as error:
         raise DamagedArchive(str(error)) from None
     except NotImplementedError as error:
         raise UserError(f"Python cannot unpack {archive}: {error}. Unpack it with another tool.") from None
-
-
-def _unpack_zip(file: BinaryIO, folder: Path) -> Iterator[None]:
-    with zipfile.ZipFile(file) as archive:
-        for member in archive.infolist():
-            _require_safe(file.name, member.filename, plain=not stat.S_ISLNK(member.external_attr >> 16))
-            archive.extract(member, folder)
-            yield
-
-
-def _unpack_tar(file: BinaryIO, folder: Path) -> Iterator[None]:
-    with tarfile.open(fileobj=file) as archive:
-        while member := archive.next():
-            _require_safe(file.name, member.name, plain=member.isfile() or member.isdir())
-            # Copying the bytes alone leaves the archive no say in owners and permissions.
-            if content := archive.extractfile(member):
-                path = folder / member.name
-                path.parent.mkdir(parents=True, exist_ok=True)
-                with path.open("wb") as output:
-                    shutil.copyfileobj(content, output)
-            # tarfile would remember each header, and one archive of ImageNet-C has a million.
-            archive.members.clear()  # type: ignore[attr-defined]
-            yield
-
-
-def _require_safe(archive: str, name: str, plain: bool) -> None:
-    path = PureWindowsPath(name)  # knows both separators, and drives
-    if path.anchor or ".." in path.parts:
-        raise UserError(f"{archive} was not unpacked: its member {name!r} points outside the folder.")
-    if not plain:
-        raise UserError(f"{archive} was not unpacked: its member {name!r} is a link or a special file.")

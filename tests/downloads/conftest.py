@@ -10,7 +10,7 @@ from tests.downloads.hosts import Hosts
 
 @pytest.fixture(autouse=True)
 def hosts(monkeypatch):
-    """Turns every request to the loopback server, below gdown, which thus believes that it talks to Drive."""
+    """Turns every request to the loopback server, so that the real addresses can stay."""
     send = HTTPAdapter.send
 
     def send_to_loopback(adapter, request, **options):

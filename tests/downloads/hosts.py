@@ -16,6 +16,11 @@ QUOTA_PAGE = (
 )
 
 
+def files_in(folder):
+    paths = [path for path in folder.rglob("*") if path.is_file() and path.name != ".lock"]
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}
+
+
 class Hosts(ThreadingHTTPServer):
     """Serves `files` by Drive id, by path, or by the last part of the path."""
 
@@ -37,7 +42,7 @@ class Hosts(ThreadingHTTPServer):
         self.obstacle = lambda: None
 
     def handle_error(self, request, client_address):
-        """gdown hangs up on its first answer when it resumes."""
+        """A client may hang up."""
 
 
 class _Handler(BaseHTTPRequestHandler):
@@ -60,6 +65,8 @@ class _Handler(BaseHTTPRequestHandler):
         body = hosts.files[name]
         wanted = re.fullmatch(r"bytes=(\d+)-", self.headers.get("Range", ""))
         start = int(wanted[1]) if wanted and hosts.honours_ranges else 0
+        if start and start >= len(body):
+            return self._answer(416, b"", {})
         hosts.requests.append((name, start))
         headers = {"Content-Disposition": f'attachment; filename="{name}"'}
         if start:

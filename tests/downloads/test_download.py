@@ -1,6 +1,7 @@
 import dataclasses
 import hashlib
 import io
+import itertools
 import random
 import shutil
 import stat
@@ -14,12 +15,13 @@ from filelock import FileLock
 from gold_seg.cli import main
 from gold_seg.downloads import install
 from gold_seg.downloads.catalog import CATALOG
-from tests.downloads.hosts import QUOTA_PAGE
+from tests.downloads.hosts import QUOTA_PAGE, files_in
 
 MB = 1 << 20
 STANDARD = "1t98aEuzeTL8P7Kpd5DIrCoCL21BNZUhC"
 CHECKPOINTS = "1PoeW-GnFr374j-J76H8udblSwrae74LQ"
 DAY2NIGHT = "1R3br738UCPGryhWhJE-Uy4sCJW3FaVTr"
+RESNET = "resnet50-0676ba61.pth"
 WEIGHTS = b"\x80\x02" + random.Random(0).randbytes(3 * MB)
 CKPT = {"ckpt/clear/ckpt_seg.pth": b"town", "ckpt/clear_highway/ckpt_seg.pth": b"highway"}
 CORRUPTIONS = {
@@ -50,11 +52,6 @@ def tarred(files, *special, mode="w"):
         for member in special:
             archive.addfile(member)
     return buffer.getvalue()
-
-
-def files_in(folder):
-    paths = [path for path in folder.rglob("*") if path.is_file() and path.name != ".lock"]
-    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}
 
 
 @pytest.fixture
@@ -156,13 +153,33 @@ def test_the_next_command_resumes(hosts, download, root):
     result = download("cifar10-standard")
     assert result.status == 2 and "resume" in result.text and not (root / "models").exists()
 
-    hosts.stall_at, hosts.honours_ranges = None, False
-    assert ".part to start again" in download("cifar10-standard").text
-
-    hosts.honours_ranges = True
+    hosts.stall_at = None
     assert download("cifar10-standard").status == 0
     assert hosts.requests[-1] == (STANDARD, 2 * MB)
     assert files_in(root) == {"models/Standard.pt": WEIGHTS}
+
+
+@pytest.mark.parametrize(("name", "file"), [("cifar10-standard", STANDARD), ("imagenet-resnet50", RESNET)])
+def test_a_server_that_ignores_ranges_sends_the_file_anew(hosts, publish, download, root, name, file):
+    publish(name, {file: WEIGHTS})
+    hosts.honours_ranges = False
+    hosts.obstacle = lambda: setattr(hosts, "cut_after", MB if len(hosts.requests) < 2 else None)
+    assert download(name).status == 0
+    assert list(files_in(root).values()) == [WEIGHTS] and hosts.requests == [(file, 0)] * 3
+
+
+def test_a_busy_server_costs_none_of_the_bytes_so_far(hosts, download, root):
+    hosts.files, hosts.cut_after = {STANDARD: WEIGHTS}, 2 * MB
+    hosts.obstacle = itertools.cycle([(503, {}), None]).__next__
+    assert download("cifar10-standard").status == 0
+    assert files_in(root) == {"models/Standard.pt": WEIGHTS} and [each[1] for each in hosts.requests] == [0, 2 * MB]
+
+
+def test_a_kill_just_before_the_rename_is_got_over(hosts, download, root):
+    hosts.files = {STANDARD: WEIGHTS}
+    (root / "downloads").mkdir(parents=True)
+    (root / "downloads/Standard.pt.part").write_bytes(WEIGHTS)
+    assert download("cifar10-standard").status == 0 and files_in(root) == {"models/Standard.pt": WEIGHTS}
 
 
 def test_a_quota_page_is_reported_and_the_rest_is_fetched(hosts, publish, download, root):
@@ -183,7 +200,7 @@ def test_a_quota_page_is_reported_and_the_rest_is_fetched(hosts, publish, downlo
         ("cifar10-standard", {STANDARD: QUOTA_PAGE}, "web page"),
         ("cifar10-standard", {STANDARD: b'{"error": 429}'}, "not a PyTorch checkpoint"),
         ("cifar10-standard", {STANDARD: b""}, "not a PyTorch checkpoint"),
-        ("cifar10-standard", {}, "Google Drive sent a page"),
+        ("cifar10-standard", {}, "404"),
         ("imagenet-resnet50", {"resnet50-0676ba61.pth": b"\n" + QUOTA_PAGE}, "web page"),
         ("imagenet-resnet50", {"resnet50-0676ba61.pth": WEIGHTS}, "not 0676ba61"),
         ("imagenet-resnet50", {}, "404"),
@@ -200,25 +217,35 @@ def test_a_wrong_file_is_never_kept(hosts, download, root, name, files, cause):
     assert files_in(root) == {}
 
 
-@pytest.mark.parametrize("name", ["../../outside", "ckpt/../../../outside", "..\\outside", "C:/outside", "{}/outside"])
-def test_members_stay_inside(hosts, publish, download, root, tmp_path, name):
-    name = name.format(tmp_path)
-    hosts.files = {CHECKPOINTS: zipped(CKPT | {name: b"x"})}
-    publish("cifar10c", {STANDARD: WEIGHTS, "CIFAR-10-C.tar": tarred(CIFAR | {name: b"x"})})
-    result = download("carlatta-checkpoints", "cifar10c")
-    assert result.status == 2 and result.text.count("points outside") == 2
-    assert {path.rsplit("/", 1)[-1] for path in files_in(tmp_path)} == {"ckpt.zip", "CIFAR-10-C.tar", "Standard.pt"}
+@pytest.mark.parametrize("name", ["../../outside", "ckpt/../../../outside", "{}/outside"])
+def test_a_zips_members_stay_inside(hosts, download, tmp_path, name):
+    link = zipfile.ZipInfo("ckpt/clear/link")
+    link.external_attr = stat.S_IFLNK << 16
+    hosts.files = {CHECKPOINTS: zipped(CKPT | {name.format(tmp_path): b"x", link: b"../../.."})}
+    assert download("carlatta-checkpoints").status == 0
+    assert not list(tmp_path.rglob("outside")) and not any(path.is_symlink() for path in tmp_path.rglob("*"))
 
 
-@pytest.mark.parametrize("kind", [tarfile.SYMTYPE, tarfile.LNKTYPE, tarfile.FIFOTYPE])
-def test_links_and_special_files_are_refused(hosts, publish, download, root, kind):
-    member, entry = tarfile.TarInfo("CIFAR-10-C/link"), zipfile.ZipInfo("ckpt/link")
-    member.type, member.linkname, entry.external_attr = kind, "..", stat.S_IFLNK << 16
-    hosts.files = {CHECKPOINTS: zipped(CKPT | {entry: b".."})}
+@pytest.mark.skipif(not hasattr(tarfile, "data_filter"), reason="this Python has no filter for tar archives")
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        ("../../outside", tarfile.REGTYPE),
+        *(("a", kind) for kind in (tarfile.SYMTYPE, tarfile.LNKTYPE, tarfile.FIFOTYPE)),
+    ],
+)
+def test_a_tar_that_reaches_outside_is_refused(publish, download, tmp_path, name, kind):
+    member = tarfile.TarInfo(name)
+    member.type, member.linkname = kind, "../.."
     publish("cifar10c", {STANDARD: WEIGHTS, "CIFAR-10-C.tar": tarred(CIFAR, member)})
-    result = download("carlatta-checkpoints", "cifar10c")
-    assert result.status == 2 and result.text.count("link or a special file") == 2
-    assert not (root / "CIFAR-10-C").exists() and not (root / "carlatta/ckpt/clear").exists()
+    result = download("cifar10c")
+    assert result.status == 2 and "was discarded" in result.text and list(files_in(tmp_path).values()) == [WEIGHTS]
+
+
+def test_every_tar_has_a_checksum():
+    """Before 3.11.4, Python unpacks a tar wherever its members say."""
+    archives = [each for remotes in CATALOG.values() for each in remotes if each.contents]
+    assert archives and all(each.checksum or each.name.endswith(".zip") for each in archives)
 
 
 def test_an_interrupted_unpack_leaves_nothing_in_place(hosts, download, root, monkeypatch):

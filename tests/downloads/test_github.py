@@ -3,24 +3,24 @@
 import dataclasses
 import hashlib
 import itertools
-import pickle
 import runpy
 import time
-from email.utils import formatdate
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 from PIL import Image
 from safetensors.torch import load_file
+from urllib3.util import retry
 
 from gold_seg.cli import main
-from gold_seg.downloads import camvid, fetch, install, weights
+from gold_seg.downloads import camvid, fetch, weights
 from gold_seg.downloads.catalog import CATALOG, GITHUB
 from gold_seg.models.loading import load_model
 from gold_seg.paths import CONFIGS
-from tests.downloads.test_download import files_in
+from tests.downloads.hosts import files_in
 
 
 @pytest.fixture
@@ -69,24 +69,29 @@ def served(frames, hosts, tmp_path):
 
 
 def test_limits_errors_and_dropped_requests_only_slow_it_down(served, hosts, tmp_path):
-    answers = itertools.cycle([None, (429, {}), "drop", None, (503, {}), None])
+    answers = itertools.cycle([None, (429, {}), "drop", None, (503, {}), (403, {"Retry-After": "0"})])
     hosts.obstacle = answers.__next__
     assert main(served) == 0
     assert len(files_in(tmp_path)) == len(hosts.requests) == 20
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("dated", [False, True])
-def test_no_transfer_asks_again_before_the_time_that_the_host_names(served, hosts, dated):
-    opens, early = int(time.time()) + 2, []
+@pytest.fixture(params=["EAST-9", "WEST+8"])
+def zone(request):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("TZ", request.param)
+        time.tzset()
+        yield
+    time.tzset()
 
-    def limit():
-        if time.time() < opens:
-            early.append(time.time())
-            return 429, {"Retry-After": formatdate(opens, usegmt=True) if dated else "2"}
 
-    hosts.obstacle = limit
-    assert main(served) == 0 and 0 < len(early) <= install.TRANSFERS_AT_ONCE
+@pytest.mark.parametrize(
+    "asked", ["90", "Sun, 09 Sep 2001 01:48:10 GMT", "Sunday, 09-Sep-01 01:48:10 GMT", "Sun Sep  9 01:48:10 2001"]
+)
+def test_it_waits_as_long_as_the_host_asks(served, hosts, zone, monkeypatch, capsys, asked):
+    waits = []
+    monkeypatch.setattr(retry, "time", SimpleNamespace(time=lambda: 1e9, sleep=waits.append))  # 01:46:40 on that day
+    hosts.obstacle = itertools.chain([(429, {"Retry-After": asked})], itertools.repeat(None)).__next__
+    assert main(served) == 0 and waits == [90] and "again in 90 s" in capsys.readouterr().err
 
 
 def test_a_long_wait_is_named_and_the_next_command_goes_on(served, hosts, tmp_path, capsys):
@@ -101,9 +106,7 @@ def test_the_demo_fetches_no_label_that_it_does_not_score():
     assert labelled == {"day", "dusk"}
 
 
-def test_weights_with_no_licence_are_never_fetched(hosts, tmp_path, capsys):
-    assert main(["download", "cgnet", "--data-root", str(tmp_path)]) == 2
-    assert "has no licence" in capsys.readouterr().out and not hosts.agents
+def test_weights_state_their_terms():
     assert all("non-commercial" in each.terms for remotes in CATALOG.values() for each in remotes if each.model)
 
 
@@ -132,19 +135,6 @@ def test_labels_keep_their_meaning_in_cityscapes_ids(tmp_path):
     camvid.convert_label(tmp_path / "label.png", tmp_path / "out.png", cityscapes=True)
     *ids, unlabelled = np.array(Image.open(tmp_path / "out.png"))[0]
     assert tuple(cityscapes.split()[each] for each in ids) == camvid.CLASSES and unlabelled == 255
-
-
-def test_paddles_arrays_get_mmsegs_names_and_no_other_object_is_read(tmp_path):
-    linear, published = np.arange(6, dtype=np.float32).reshape(2, 3), tmp_path / "published"
-    arrays = {"level3.19.F_glo.fc.0.weight": linear, "bn_prelu_2.bn._mean": np.float32([1e-40, 2])}
-    published.write_bytes(pickle.dumps(arrays, 3))
-    weights.convert("cgnet", published, tmp_path / "out")
-    converted = load_file(tmp_path / "out")
-    assert converted["backbone.level2.20.f_glo.fc.0.weight"].tolist() == linear.T.tolist()
-    assert converted["backbone.norm_prelu_1.0.running_mean"].tolist() == [0, 2]
-    published.write_bytes(pickle.dumps({"name": Path()}, 3))
-    with pytest.raises(pickle.UnpicklingError):
-        weights.convert("cgnet", published, tmp_path / "out")
 
 
 def test_espnets_published_names_are_ours(tmp_path):

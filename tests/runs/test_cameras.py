@@ -16,9 +16,8 @@ from gold_seg.viz.charts import sections
 from gold_seg.viz.comparison import compare
 from gold_seg.viz.run_records import read_run
 from tests.mentors import scenes
-from tests.runs.conftest import Command
-from tests.runs.test_resume import at_position
-from tests.streams.drives.test_bag import raw, write
+from tests.runs.commands import Command, at_position
+from tests.streams.drives.bags import raw, write
 
 
 @pytest.mark.slow

@@ -14,10 +14,9 @@ import torch
 from filelock import FileLock
 
 from gold_seg.errors import UserError
-from gold_seg.runs.loop import Run
 from gold_seg.storage import load_tree, save_tree
 from tests.mmseg_models import street_model
-from tests.runs.conftest import predictions_of, results_of
+from tests.runs.commands import at_position, predictions_of, results_of
 
 
 def outcome(out):
@@ -34,17 +33,6 @@ def outcome(out):
     lines = [timeless(json.loads(line)) for line in (out / "frames.jsonl").read_text().splitlines()]
     changes = load_tree(out / "state.safetensors", "state")["export"]["changes"]
     return timeless(results_of(out)), lines, predictions_of(out), {key: each.tolist() for key, each in changes.items()}
-
-
-def at_position(monkeypatch, position, action):
-    step = Run.step
-
-    def step_then_act(self, batch):
-        step(self, batch)
-        if batch.start < position <= batch.end:
-            action()
-
-    monkeypatch.setattr(Run, "step", step_then_act)
 
 
 @pytest.mark.parametrize(

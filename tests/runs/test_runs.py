@@ -21,7 +21,7 @@ from gold_seg.streams.batches import read_batches
 from gold_seg.streams.builtin.signs import BuiltInImages
 from gold_seg.viz.pictures import Pictures
 from tests.mmseg_models import STREET_CONFIG, STREET_WEIGHTS, foggy_samples, logits_of, street_model
-from tests.runs.conftest import predictions_of, results_of
+from tests.runs.commands import predictions_of, results_of
 
 
 @given(st.integers(0, 2**31))

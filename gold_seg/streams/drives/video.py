@@ -12,7 +12,6 @@ import numpy as np
 
 from gold_seg.errors import UserError
 from gold_seg.streams.base import NoFramesError, Picked, Sample, Stream, Unreadable, readable
-from gold_seg.streams.drives.h264_fields import FieldPairs
 from gold_seg.streams.fingerprints import fingerprint_files
 from gold_seg.streams.image_files import UnreadableImageError, check_size
 from gold_seg.streams.labels.base import Labels
@@ -20,6 +19,8 @@ from gold_seg.streams.labels.source import LabelSource
 
 #: FFmpeg's numbers for the transfer functions of HDR.
 _HDR = {16: "PQ", 18: "HLG"}
+#: FFmpeg's numbers for the orders of fields are above this one.
+_PROGRESSIVE = 1
 _UNTIMED = np.iinfo(np.int64).min
 
 
@@ -36,20 +37,26 @@ class VideoStream(Stream):
             self.rate = float(video.average_rate or video.guessed_rate or 0) or None
             # Many containers state no frame count, or a wrong one. Counting packets decodes nothing.
             listed = (
-                (_UNTIMED if packet.pts is None else packet.pts, packet.is_keyframe, packet.is_discard, half)
-                for packet, half in _packets(container, video)
+                (_time(packet), packet.duration or 0, packet.is_keyframe, packet.is_discard)
+                for packet in _packets(container, video)
             )
-            packets = np.fromiter(listed, [("time", "i8"), ("key", "?"), ("discarded", "?"), ("half", "?")])
-            shown = np.flatnonzero(~packets["discarded"] & ~packets["half"])
+            packets = np.fromiter(listed, [("time", "i8"), ("duration", "i8"), ("key", "?"), ("discarded", "?")])
+            shown = np.flatnonzero(~packets["discarded"])
             shown = shown[packets["time"][shown].argsort(kind="stable")]
             times = packets["time"][shown]
+            #: Whether some frames take two packets, one for each field.
+            self._paired = False
+            if _may_have_fields(video, packets["duration"]):
+                decoded = [(_time(frame), frame.interlaced_frame) for frame in self._frames() if frame]
+                if len(decoded) < len(times) and any(interlaced for _, interlaced in decoded):
+                    self._paired, times = True, np.sort([time for time, _ in decoded])
             notices = _appearance(video, path)
             if video.frames > len(packets):
                 notices.append(f"{path} may be cut off: it declares {video.frames} frames and holds {len(packets)}.")
             self.notice = " ".join(notices)
             # Presentation times show exactly which frames a decoder lost. AVI stores none.
             timed = container.format.name != "avi" and _UNTIMED not in times and bool(np.diff(times).all())
-            if len(times) > 1 and packets["half"].any():
+            if len(times) > 1 and self._paired:
                 # The container may have counted fields too.
                 if timed:
                     self.rate = float(1 / (statistics.median_low(np.diff(times).tolist()) * video.time_base))
@@ -61,7 +68,7 @@ class VideoStream(Stream):
         #: By position: the time of presentation, if the file has them, and the number of the packet.
         self._times, self._packets = times if timed else None, shown
         #: The positions at which decoding can start.
-        self._keys = np.flatnonzero(packets["key"][shown] & timed & ~packets["half"].any())
+        self._keys = np.flatnonzero(packets["key"][shown] & (timed and not self._paired))
 
     def label_with(self, source: LabelSource) -> None:
         """Labels match by order, or by their numbers if they are only some."""
@@ -124,16 +131,22 @@ class VideoStream(Stream):
     def _decode(self) -> Generator[av.VideoFrame | None, None, None]:
         """A frame for each position, or None where it is lost, so that later frames keep their labels."""
         position = 0
+        with contextlib.closing(self._frames()) as frames:
+            for frame in frames:
+                if frame is None and (self._times is not None or self._paired):
+                    continue
+                lost = 0 if frame is None else max(self._position(frame) - position, 0)
+                yield from [*[None] * lost, frame]
+                position += lost + 1
+
+    def _frames(self) -> Generator[av.VideoFrame | None, None, None]:
+        """As the decoder gives them, with None for each packet that it refuses."""
         with self._open() as (container, video):
-            for packet, half in itertools.chain(_packets(container, video), [(None, False)]):  # None drains the decoder
+            for packet in itertools.chain(_packets(container, video), [None]):  # None drains the decoder
                 try:
-                    frames = video.codec_context.decode(packet)
+                    yield from video.codec_context.decode(packet)
                 except av.FFmpegError:
-                    frames = [] if self._times is not None or half else [None]
-                for frame in frames:
-                    lost = 0 if frame is None else max(self._position(frame) - position, 0)
-                    yield from [*[None] * lost, frame]
-                    position += lost + 1
+                    yield None
 
     def _frames_at(self, positions: Sequence[int]) -> Generator[tuple[int, av.VideoFrame | None], None, None]:
         done = 0
@@ -162,7 +175,7 @@ class VideoStream(Stream):
             numbered = zip(needed, _packets(container, video), strict=False)
             for wanted, run in itertools.groupby(numbered, lambda each: each[0]):
                 if wanted:
-                    packets = itertools.chain((packet for _, (packet, _) in run), [None])
+                    packets = itertools.chain((packet for _, packet in run), [None])
                     frames = (frame for packet in packets for frame in video.codec_context.decode(packet))
                     yield from itertools.dropwhile(lambda frame: not frame.key_frame, frames)
                     video.codec_context.flush_buffers()
@@ -191,13 +204,21 @@ class VideoStream(Stream):
             yield container, video
 
 
-def _packets(container: Any, video: Any) -> Iterator[tuple[Any, bool]]:
-    """As far as the file can be read, each with whether it is only the second half of an interlaced frame."""
-    fields = FieldPairs(video.codec_context.extradata) if video.codec_context.name == "h264" else None
+def _packets(container: Any, video: Any) -> Iterator[av.Packet]:
+    """As far as the file can be read."""
     with contextlib.suppress(av.FFmpegError):
-        for packet in container.demux(video):
-            if packet.size:
-                yield packet, fields is not None and fields.completes_a_frame(memoryview(packet))
+        yield from (packet for packet in container.demux(video) if packet.size)
+
+
+def _time(item: av.Packet | av.VideoFrame) -> int:
+    return _UNTIMED if item.pts is None else item.pts
+
+
+def _may_have_fields(video: Any, durations: np.ndarray) -> bool:
+    """H.264 can give each field a packet, which lasts half a frame. Then only decoding counts the frames."""
+    codec = video.codec_context
+    halves = abs(durations * float(video.time_base * (codec.framerate or 0)) - 0.5) < 0.1
+    return codec.name == "h264" and (codec.field_order > _PROGRESSIVE or halves.sum() > 1)
 
 
 def _as_displayed(frame: av.VideoFrame) -> np.ndarray:

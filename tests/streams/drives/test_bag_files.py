@@ -8,8 +8,8 @@ import pytest
 
 from gold_seg.errors import UserError
 from gold_seg.streams.base import Sample, Unreadable
-from tests.streams.drives.test_bag import RGB, assert_numbered, numbered, typesys, write
-from tests.streams.drives.test_video import drive, label_folder
+from tests.streams.drives.bags import RGB, assert_numbered, numbered, typesys, write
+from tests.streams.drives.videos import drive, label_folder
 
 mcap = pytest.importorskip("mcap.writer")
 INDEX, COMPRESSION = mcap.IndexType, mcap.CompressionType

@@ -12,8 +12,8 @@ import pytest
 
 from gold_seg.errors import UserError
 from gold_seg.streams.base import Sample
-from tests.streams.drives.test_bag import ORANGE, RGB, compressed, mosaic, numbered, rosbag1, rosbag2, typesys, write
-from tests.streams.drives.test_video import drive, label_folder
+from tests.streams.drives.bags import ORANGE, RGB, compressed, mosaic, numbered, rosbag1, rosbag2, typesys, write
+from tests.streams.drives.videos import drive, label_folder
 
 COUNT, GOP = 16, 6
 OPTIONS = {

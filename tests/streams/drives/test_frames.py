@@ -14,19 +14,13 @@ from gold_seg.errors import UserError
 from gold_seg.streams.base import Sample, Unreadable
 from gold_seg.streams.drives.opening import DriveSettings, open_drive
 from gold_seg.streams.image_files import read_image
+from tests.streams.drives.frames import RGB, save
 
-RGB = np.random.default_rng(0).integers(0, 256, (7, 11, 3), np.uint8)
 GREY = RGB[..., 0]
 
 
 def drive(folder, **settings):
     return open_drive(DriveSettings(input=str(folder), **settings), CLASSES, PALETTE)
-
-
-def save(folder, *names, pixels=RGB):
-    for name in names:
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        Image.fromarray(pixels).save(folder / name, lossless=True)
 
 
 def names(folder):

@@ -11,9 +11,9 @@ from gold_seg.errors import UserError
 from gold_seg.streams.combined import Rounds, chain_parts
 from gold_seg.streams.drives import bag_camera, folder, video
 from gold_seg.streams.drives.opening import DriveSettings, open_drive
-from tests.streams.drives.test_bag import RGB, numbered, write
-from tests.streams.drives.test_frames import save
-from tests.streams.drives.test_video import COUNT, film
+from tests.streams.drives.bags import RGB, numbered, write
+from tests.streams.drives.frames import save
+from tests.streams.drives.videos import COUNT, film
 
 TOPICS = ["/front", "/rear"]
 

@@ -12,8 +12,9 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from gold_seg.streams.drives.video import VideoStream
 from tests.streams.drives import field_coding
-from tests.streams.drives.test_video import COUNT, drive, film, label_folder
+from tests.streams.drives.videos import COUNT, drive, film, label_folder
 
 
 def assert_as_ffmpeg(path, tolerance=1):
@@ -55,7 +56,7 @@ def field_coded(path, whole=(), packet_per_frame=False):
     [
         *((suffix, {}) for suffix in ("h264", "ts", "mp4", "mkv", "avi")),
         ("mp4", {"packet_per_frame": True}),
-        ("ts", {"whole": (0, 1, 2, 3, 4, 5, 6, 7, 10)}),
+        *((suffix, {"whole": (0, 1, 2, 3, 4, 5, 6, 7, 10)}) for suffix in ("ts", "mp4", "mkv")),
     ],
 )
 def test_two_fields_are_one_frame(tmp_path, suffix, layout):
@@ -66,7 +67,14 @@ def test_two_fields_are_one_frame(tmp_path, suffix, layout):
     for position, sample in zip(range(COUNT), stream.read(), strict=True):
         assert sample.image[0, 0, 1] == pytest.approx((14 + 15 * position) * 255 / 219, abs=2)
         assert (sample.label == position).all()
+    assert [sample.image[0, 0, 1] for _, sample in stream.pick([COUNT - 1])] == [sample.image[0, 0, 1]]
     assert_as_ffmpeg(path)
+
+
+@pytest.mark.parametrize("suffix", ["h264", "ts", "mp4", "mkv", "avi"])
+def test_a_progressive_video_is_counted_without_decoding(tmp_path, suffix, monkeypatch):
+    monkeypatch.delattr(VideoStream, "_frames")
+    assert drive(film(tmp_path / f"a.{suffix}")).length == COUNT
 
 
 def test_interlacing_within_frames_is_left_alone(tmp_path):

@@ -1,38 +1,31 @@
-"""Reads a finished run's folder, and checks all that it reads."""
+"""Reads a finished run's folder. The models say what a report needs of its files, and pass over other keys."""
 
 import json
 import math
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 import numpy as np
+from pydantic import AfterValidator, AliasChoices, AliasPath, BaseModel, Field, ValidationError
 
 from gold_seg.errors import UserError
+from gold_seg.settings import Count
+from gold_seg.storage import FORMAT
 
-T = TypeVar("T")
+T = TypeVar("T", bound=BaseModel)
 
-FORMAT = 1
 MOST_POINTS = 300
 MOST_DOMAINS = 60
 WORST_FRAMES = 3
-METRICS = {"segmentation": "miou", "classification": "error"}
-SIGNALS = ("shift", "share", "updated", "drift", "adapter_norm")
 LAYERS = ("source", "adapted", "truth", "changes")
-
-
-@dataclass(frozen=True)
-class Score:
-    """mIoU or error in percent, None with no labels. `parts` has it by `class`, by `domain` and by `round`."""
-
-    total: float | None
-    parts: dict[str, dict[str, float | None]]
-    seconds_per_frame: float | None
-    #: With several cameras, each one's frames, mIoU and fraction of frames with the gate open.
-    cameras: dict[str, tuple[float | None, ...]] = field(default_factory=dict)
+#: A figure that is not finite leaves a gap.
+Number = Annotated[float | None, AfterValidator(lambda value: value if math.isfinite(value or 0) else None)]
+Numbers = Annotated[list[Number], AfterValidator(lambda values: [value or 0 for value in values])]
+Metric = Annotated[Number, Field(validation_alias=AliasChoices("miou", "error"))]
+#: Checked as a model, and then given as the tuple of its fields.
+_AS_TUPLE = AfterValidator(lambda model: tuple(dict(model).values()))
 
 
 @dataclass
@@ -74,51 +67,152 @@ class Timeline:
         return sum(each.sums[key] for each in having) / sum(each.counts[key] for each in having) if having else None
 
 
-@dataclass(frozen=True)
-class Still:
-    """A frame of the gallery. `files` has the `frame` and its layers."""
+class _Camera(BaseModel):
+    frames: Number = None
+    total: Metric = None
+    gate_open_share: Number = None
+
+
+class Score(BaseModel):
+    """mIoU or error in percent, None with no labels."""
+
+    total: Metric = None
+    seconds_per_frame: Number = None
+    iou: dict[str, Number] = {}
+    domains: dict[str, Number] = Field({}, validation_alias=AliasChoices("mious", "errors"))
+    rounds: list[Number] = []
+    cameras: dict[str, Annotated[_Camera, _AS_TUPLE]] = {}
+
+    @property
+    def parts(self) -> dict[str, dict[str, float | None]]:
+        rounds = {str(number): value for number, value in enumerate(self.rounds, 1)}
+        return {"class": self.iou, "domain": self.domains, "round": rounds}
+
+
+class _Figures(BaseModel):
+    seconds: Number = None
+    confidence: Number = None
+    score: Metric = None
+    running: Number = Field(None, validation_alias=AliasChoices("running_miou", "running_error"))
+
+
+class _Signals(BaseModel):
+    shift: Number = None
+    share: Number = None
+    updated: Number = None
+    drift: Number = None
+    adapter_norm: Number = None
+    spectrum: Numbers = []
+
+
+SIGNALS = tuple(name for name in _Signals.model_fields if name != "spectrum")
+
+
+class _Step(_Figures):
+    """A line of frames.jsonl."""
 
     index: int
+    count: Count
+    camera: str | None = None
+    domain: str = ""
+    source: _Figures = _Figures()
+    signals: _Signals = _Signals()
+    class_shares: Numbers = []
+    events: list[Any] = []
+
+
+class Still(BaseModel):
+    """A frame of the gallery, with its JSON file at `path`."""
+
+    path: Path
+    index: int
     name: str
-    files: dict[str, Path]
-    shares: dict[str, float | None]
+    layers: list[str]
+    shares: dict[str, Number]
     camera: str = ""
 
+    @property
+    def files(self) -> dict[str, Path]:
+        layers = {layer: self.path.with_suffix(f".{layer}.png") for layer in LAYERS if layer in self.layers}
+        return {"frame": self.path.with_suffix(".jpg")} | layers
 
-@dataclass(frozen=True)
-class Audit:
-    """Pairs are the source's and the method's agreement with the mentor. `worst` has (name, agreement, picture)."""
+
+class _Agreement(BaseModel):
+    """The source's and the method's, with the mentor."""
+
+    source: Number
+    adapted: Number
+
+
+class _AuditedFrame(_Agreement):
+    index: int
+    name: str
+
+
+class Audit(BaseModel):
+    """Of a run that an earlier release audited. `worst` has (name, agreement, picture)."""
 
     summary: str
     verdict: str
-    blind: bool
-    classes: dict[str, tuple[float | None, ...]]
-    frames: dict[int, tuple[float | None, ...]]
-    worst: list[tuple[str, float, Path]]
+    blind: bool = False
+    by_class: dict[str, _Agreement] = Field(alias="classes")
+    by_frame: list[_AuditedFrame] = Field(alias="frames")
+    pictures: Path = Path()
+
+    @property
+    def classes(self) -> dict[str, tuple[float | None, float | None]]:
+        ranked = sorted(self.by_class.items(), key=lambda each: (each[1].adapted or 0) - (each[1].source or 0))
+        return {name: (each.source, each.adapted) for name, each in ranked}
+
+    @property
+    def frames(self) -> dict[int, tuple[float | None, float | None]]:
+        return {each.index: (each.source, each.adapted) for each in self.by_frame}
+
+    @property
+    def worst(self) -> list[tuple[str, float, Path]]:
+        shown = ((each.name, each.adapted or 0.0, self.pictures / f"{each.index:09d}.jpg") for each in self.by_frame)
+        return sorted((each for each in shown if each[2].is_file()), key=lambda each: each[1])[:WORST_FRAMES]
 
 
-@dataclass(frozen=True, eq=False)
-class Run:
+class _Event(BaseModel):
+    index: int
+    name: str
+    event: str
+
+
+class _Skipped(BaseModel):
+    name: str
+    reason: str
+
+
+class Run(BaseModel):
+    """results.json, which keeps only the first `events` and `skipped`, and what lies beside it."""
+
     folder: Path
-    task: str
+    task: Literal["segmentation", "classification"]
     method: str
     frames: int
     data: dict[str, Any]
-    model: dict[str, Any]
-    classes: list[str]
-    palette: list[str]
+    kind: str = Field(validation_alias=AliasPath("data", "kind"))
+    model: dict[str, Any] = {}
+    classes: list[str] = []
+    colours: list[list[Annotated[int, Field(ge=0, le=255)]]] | None = Field(None, alias="palette")
     score: Score
-    source: Score | None
-    cost: float | None
-    trainable_share: float | None
-    #: (index, name, event) and (name, reason). results.json keeps only the first of each.
-    events: list[tuple[int, str, str]]
-    skipped: list[tuple[str, str]]
-    skipped_frames: int
+    source: Score | None = None
+    source_data: str | None = None
+    cost: Number = None
+    trainable_share: Number = None
+    events: list[Annotated[_Event, _AS_TUPLE]] = []
+    skipped: list[Annotated[_Skipped, _AS_TUPLE]] = []
+    skipped_frames: int = 0
+    audit: Audit | None = None
     setup: dict[str, Any]
-    timeline: Timeline
-    gallery: list[Still]
-    audit: Audit | None
+    timeline: Timeline = Timeline()
+    gallery: list[Still] = []
+
+    @property
+    def palette(self) -> list[str]:
+        return [f"#{bytes(colour).hex()}" for colour in self.colours or []]
 
 
 def read_run(folder: Path) -> Run:
@@ -133,103 +227,45 @@ def read_run(folder: Path) -> Run:
         inner = sorted(found.parent for found in folder.glob("*/results.json"))
         hint = f" Runs are inside it, such as {inner[0]}." if inner else ""
         raise UserError(f"{folder} holds no finished run: it has no results.json.{hint}")
-    with _checking(str(path)):
-        results = _record(path.read_bytes(), path)
-        task = _of(str, results["task"])
-        if task not in METRICS:
-            raise ValueError(f"unknown task {task!r}")
-        classes = [_of(str, name) for name in _of(list, results.get("classes") or [])]
-        data = _of(dict, results["data"])
-        _of(str, data["kind"])
-        return Run(
-            folder=folder,
-            task=task,
-            method=_of(str, results["method"]),
-            frames=_of(int, results["frames"]),
-            data=data,
-            model=_of(dict, results.get("model") or {}),
-            classes=classes,
-            palette=[f"#{bytes(_of(list, colour)).hex()}" for colour in results.get("palette") or []],
-            score=_score(results, task),
-            source=_score(results["source"], task) if results.get("source") else None,
-            cost=_number(results.get("cost")),
-            trainable_share=_number(results.get("trainable_share")),
-            events=[(_of(int, each["index"]), each["name"], each["event"]) for each in results.get("events", [])],
-            skipped=[(each["name"], each["reason"]) for each in results.get("skipped", [])],
-            skipped_frames=_of(int, results.get("skipped_frames", 0)),
-            setup={key: results[key] for key in ("data", "model", "settings", "seed", "versions") if key in results},
-            timeline=_timeline(folder / "frames.jsonl", METRICS[task], results["frames"]),
-            gallery=[_still(file) for file in sorted((folder / "gallery").rglob("[0-9]*.json"))],
-            audit=_audit(_of(dict, results["audit"]), folder / "audit") if results.get("audit") else None,
-        )
+    results = _record(path.read_bytes(), path)
+    setup = {key: results[key] for key in ("data", "model", "settings", "seed", "versions") if key in results}
+    run = _checked(Run, results | {"folder": folder, "score": results, "setup": setup}, path)
+    run.timeline = _timeline(folder / "frames.jsonl", run.frames)
+    run.gallery = [_still(file) for file in sorted((folder / "gallery").rglob("[0-9]*.json"))]
+    if run.audit:
+        run.audit.pictures = folder / "audit"
+    return run
 
 
-def _audit(record: dict[str, Any], pictures: Path) -> Audit:
-    def pair(figures: dict[str, Any]) -> tuple[float | None, ...]:
-        return _number(figures["source"]), _number(figures["adapted"])
-
-    frames = {_of(int, each["index"]): each for each in record["frames"]}
-    shown = [(each["name"], pair(each)[1] or 0.0, pictures / f"{index:09d}.jpg") for index, each in frames.items()]
-    classes = [(name, pair(figures)) for name, figures in record["classes"].items()]
-    return Audit(
-        _of(str, record["summary"]),
-        _of(str, record["verdict"]),
-        bool(record.get("blind")),
-        dict(sorted(classes, key=lambda each: (each[1][1] or 0) - (each[1][0] or 0))),
-        {index: pair(each) for index, each in frames.items()},
-        sorted((each for each in shown if each[2].is_file()), key=lambda each: each[1])[:WORST_FRAMES],
-    )
-
-
-def _score(record: dict[str, Any], task: str) -> Score:
-    metric = METRICS[task]
-    rounds = {str(number): value for number, value in enumerate(record.get("rounds") or [], 1)}
-    parts = {"class": record.get("iou"), "domain": record.get(f"{metric}s"), "round": rounds}
-    return Score(
-        _number(record.get(metric)),
-        {by: {name: _number(value) for name, value in _of(dict, part or {}).items()} for by, part in parts.items()},
-        _number(record.get("seconds_per_frame")),
-        {
-            name: tuple(_number(_of(dict, own).get(key)) for key in ("frames", metric, "gate_open_share"))
-            for name, own in _of(dict, record.get("cameras") or {}).items()
-        },
-    )
-
-
-def _timeline(path: Path, metric: str, frames: int) -> Timeline:
+def _timeline(path: Path, frames: int) -> Timeline:
     if not path.is_file():
         raise UserError(f"{path} is missing, and the report needs its figures.")
-    timeline, seen = Timeline(), 0
-    classes = None
+    timeline, seen, classes = Timeline(), 0, 0
     with path.open("rb") as file:
         steps_each = math.ceil(sum(1 for line in file if line.strip()) / MOST_POINTS)
         file.seek(0)
-        lines = ((number, line) for number, line in enumerate(file, 1) if line.strip())
-        for position, (number, line) in enumerate(lines):
-            with _checking(f"Line {number} of {path}"):
-                step = _record(line, path)
-                index, count = _of(int, step["index"]), _of(int, step["count"])
-                if count < 1:
-                    raise ValueError(f"its count is {count}")
-                if position % steps_each == 0:
-                    timeline.stretches.append(Stretch(index, index))
-                stretch = timeline.stretches[-1]
-                stretch.last = index + count - 1
-                _add_step(stretch, step, metric, count)
-                if camera := _of(str, step.get("camera") or ""):
-                    own = timeline.cameras.setdefault(camera, [])
-                    if not own or own[-1].first != stretch.first:
-                        own.append(Stretch(stretch.first, index))
-                    own[-1].last = index
-                    _add_step(own[-1], step, metric, count)
-                if shares := step.get("class_shares"):
-                    classes = classes or len(shares)
-                    stretch.add("class_shares", _numbers(shares).reshape(classes), count)
-                domain = _of(str, step.get("domain") or "")
-                if len(timeline.domains) <= MOST_DOMAINS and (not position or timeline.domains[-1][1] != domain):
-                    timeline.domains.append((index, domain))
-                timeline.event_count += len(step.get("events") or [])
-                seen += count
+        lines = ((f"Line {number} of {path}", line) for number, line in enumerate(file, 1) if line.strip())
+        for position, (place, line) in enumerate(lines):
+            step = _checked(_Step, _record(line, place), place)
+            if position % steps_each == 0:
+                timeline.stretches.append(Stretch(step.index, step.index))
+            stretch = timeline.stretches[-1]
+            stretch.last = step.index + step.count - 1
+            _add_step(stretch, step)
+            if step.camera:
+                own = timeline.cameras.setdefault(step.camera, [])
+                if not own or own[-1].first != stretch.first:
+                    own.append(Stretch(stretch.first, step.index))
+                own[-1].last = step.index
+                _add_step(own[-1], step)
+            if step.class_shares:
+                if len(step.class_shares) != (classes := classes or len(step.class_shares)):
+                    raise UserError(f"{place} is damaged: it has shares for another number of classes.")
+                stretch.add("class_shares", np.array(step.class_shares, float), step.count)
+            if len(timeline.domains) <= MOST_DOMAINS and (not position or timeline.domains[-1][1] != step.domain):
+                timeline.domains.append((step.index, step.domain))
+            timeline.event_count += len(step.events)
+            seen += step.count
     if seen != frames:
         raise UserError(f"{path} is damaged: it has figures for {seen} frames, and the run had {frames}.")
     if len(timeline.domains) > MOST_DOMAINS:
@@ -237,67 +273,47 @@ def _timeline(path: Path, metric: str, frames: int) -> Timeline:
     return timeline
 
 
-def _add_step(stretch: Stretch, step: dict[str, Any], metric: str, count: int) -> None:
-    for prefix, figures in ("", step), ("source_", _of(dict, step.get("source") or {})):
-        seconds = _number(figures.get("seconds"))
-        stretch.add(f"{prefix}seconds", None if seconds is None else seconds / count, count)
-        stretch.add(f"{prefix}confidence", _number(figures.get("confidence")), count)
-        stretch.add(f"{prefix}score", _number(figures.get(metric)), count)
-        stretch.replace(f"{prefix}running", _number(figures.get(f"running_{metric}")))
-    signals = _of(dict, step.get("signals") or {})
+def _add_step(stretch: Stretch, step: _Step) -> None:
+    for prefix, figures in ("", step), ("source_", step.source):
+        stretch.add(f"{prefix}seconds", figures.seconds and figures.seconds / step.count, step.count)
+        stretch.add(f"{prefix}confidence", figures.confidence, step.count)
+        stretch.add(f"{prefix}score", figures.score, step.count)
+        stretch.replace(f"{prefix}running", figures.running)
     for name in SIGNALS:
-        stretch.add(name, _number(signals.get(name)), count)
-    if signals.get("spectrum"):
-        stretch.replace("spectrum", _numbers(signals["spectrum"]))
-    if step.get("events"):
+        stretch.add(name, getattr(step.signals, name), step.count)
+    if step.signals.spectrum:
+        stretch.replace("spectrum", np.array(step.signals.spectrum, float))
+    if step.events:
         stretch.replace("events", 1)
 
 
 def _still(path: Path) -> Still:
-    with _checking(str(path)):
-        entry = _record(path.read_bytes(), path)
-        files = {"frame": path.with_suffix(".jpg")}
-        files |= {layer: path.with_suffix(f".{layer}.png") for layer in LAYERS if layer in entry["layers"]}
-        shares = {word: _number(share) for word, share in _of(dict, entry["shares"]).items()}
-        still = Still(
-            _of(int, entry["index"]), _of(str, entry["name"]), files, shares, _of(str, entry.get("camera", ""))
-        )
-    for file in files.values():
+    still = _checked(Still, _record(path.read_bytes(), path) | {"path": path}, path)
+    for file in still.files.values():
         if not file.is_file():
             raise UserError(f"{file} is missing. Delete {path.name} beside it to report without that frame.")
     return still
 
 
-@contextmanager
-def _checking(place: str) -> Iterator[None]:
+class _Stored(BaseModel):
+    format: int
+
+
+def _record(text: bytes, place: object) -> dict[str, Any]:
     try:
-        yield
-    except KeyError as error:
-        raise UserError(f"{place} is damaged, or not gold-seg's: it has no {error}.") from None
-    except json.JSONDecodeError as error:
-        raise UserError(f"{place} is damaged: it is not JSON ({error.msg}).") from None
-    except (TypeError, ValueError, AttributeError, OverflowError, RecursionError) as error:
-        raise UserError(f"{place} is damaged: {error}.") from None
-
-
-def _record(text: bytes, path: Path) -> dict[str, Any]:
-    record = _of(dict, json.loads(text))
-    if _of(int, record["format"]) > FORMAT:
-        raise UserError(f"{path} has format {record['format']}, and this gold-seg reads {FORMAT}. Upgrade gold-seg.")
+        record = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise UserError(f"{place} is damaged: it is not JSON ({getattr(error, 'msg', error)}).") from None
+    if (version := _checked(_Stored, record, place).format) > FORMAT:
+        raise UserError(f"{place} has format {version}, and this gold-seg reads {FORMAT}. Upgrade gold-seg.")
     return record
 
 
-def _of(kind: type[T], value: Any) -> T:
-    if not isinstance(value, kind):
-        raise TypeError(f"found {value!r:.40} in place of a value of type {kind.__name__}")
-    return value
-
-
-def _number(value: Any) -> float | None:
-    if value is not None and not isinstance(value, int | float):
-        raise TypeError(f"found {value!r:.40} in place of a number")
-    return float(value) if value is not None and math.isfinite(value) else None
-
-
-def _numbers(values: Any) -> np.ndarray:
-    return np.nan_to_num(np.array(_of(list, values), float).ravel(), posinf=0, neginf=0)
+def _checked(kind: type[T], record: Any, place: object) -> T:
+    try:
+        return kind.model_validate(record)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        key = ".".join(map(str, fault["loc"]))
+        cause = f"it has no '{key}'" if fault["type"] == "missing" else f"{key or 'it'} is {fault['input']!r:.40}"
+        raise UserError(f"{place} is damaged, or not gold-seg's: {cause} ({fault['msg']}).") from None

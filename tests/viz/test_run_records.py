@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import pytest
 
@@ -30,7 +31,7 @@ def test_a_long_run_is_averaged_and_ends_at_its_final_score(tmp_path):
         ("results.json", lambda text: "[]", "results.json is damaged"),
         ("results.json", lambda text: text.replace('"format": 1', '"format": 2'), "has format 2"),
         ("results.json", lambda text: text.replace('"method"', '"x"'), "has no 'method'"),
-        ("results.json", lambda text: text.replace('"miou": 50.0', '"miou": "a"'), "'a' in place of a number"),
+        ("results.json", lambda text: text.replace('"miou": 50.0', '"miou": "a"'), "miou is 'a'"),
         ("frames.jsonl", None, "frames.jsonl is missing"),
         ("frames.jsonl", lambda text: text[:-20], "Line 10 of"),
         ("frames.jsonl", lambda text: text.split("\n", 1)[1], "figures for 9 frames"),
@@ -99,3 +100,21 @@ def test_figures_that_are_not_numbers_leave_gaps(tmp_path):
     run = read_run(tmp_path)
     assert run.score.total is None
     assert (run.timeline.overall("score"), run.timeline.overall("confidence")) == (60, 0.9)
+
+
+STORED = sorted(Path(__file__).parents[1].glob("compatibility/*/finished/*/results.json"))
+
+
+@pytest.mark.parametrize("file", STORED, ids=lambda file: f"{file.parts[-4]}/{file.parts[-2]}")
+def test_every_stored_run_makes_a_report_with_its_score_and_audit(file, tmp_path):
+    stored, run = json.loads(file.read_text()), read_run(file)
+    assert (run.score.total, run.frames) == (stored.get("miou", stored.get("error")), stored["frames"])
+    assert main(["report", str(file.parent), "--out", str(tmp_path / "a.html")]) == 0
+    if "audit" in stored:
+        assert stored["audit"]["summary"] in (tmp_path / "a.html").read_text("utf-8")
+        assert run.audit.worst[0][1] == min(frame["adapted"] for frame in stored["audit"]["frames"])
+
+
+def test_a_name_that_is_not_valid_unicode_is_kept(tmp_path):
+    run = read_run(write_run(tmp_path, text="caf\udce9", task="classification"))
+    assert run.timeline.domains[-1][1] == run.events[0][1] == list(run.score.parts["domain"])[-1] == "caf\udce9"

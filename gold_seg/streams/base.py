@@ -66,6 +66,8 @@ class Stream(ABC):
     rate: float | None = None
     #: What the user must be told before the run, such as that a stand-in replaces an absent benchmark.
     notice: str = ""
+    #: The file names of recordings that are cut off or damaged, so that frames are missing with no `Unreadable`.
+    incomplete: tuple[str, ...] = ()
     #: Every `Sample.camera` of a stream of several cameras. Its `rate` is that of one of them.
     cameras: tuple[str, ...] = ()
     #: The frames per second of each of those, where it is known.

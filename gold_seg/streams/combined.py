@@ -21,6 +21,7 @@ class Wrapper(Stream):
         self.stream = stream
         self.labelled, self.length, self.rate = stream.labelled, stream.length, stream.rate
         self.notice, self.cameras, self.camera_rates = stream.notice, stream.cameras, stream.camera_rates
+        self.incomplete = stream.incomplete
 
     def changed(self, item: Item) -> Item:
         return item
@@ -76,6 +77,7 @@ class Chain(Stream):
         self.labelled = any(drive.labelled for drive in drives)
         self.rate = next((drive.rate for drive in drives if drive.rate), None)
         self.notice = " ".join(dict.fromkeys(filter(None, [*notices, *(each.notice for each in sources)])))
+        self.incomplete = tuple(name for source in sources for name in source.incomplete)
         self.cameras = tuple(dict.fromkeys(camera for drive in drives for camera in drive.cameras))
         self.camera_rates = {name: rate for drive in drives[::-1] for name, rate in drive.camera_rates.items() if rate}
 

@@ -99,6 +99,7 @@ class BagStream(Stream):
 
         self._path, self._parts = path, parts
         self._notices = [_describe_fault(part) for part in self._parts if part.fault]
+        self.incomplete = tuple(part.path.name for part in self._parts if part.fault)
         images, infos = _by_topic(self._parts)
         if not images:
             raise _no_frames(path, self._parts)

@@ -49,6 +49,8 @@ class Pile:
     ) -> None:
         self._inputs, self._topics, self._pixel_range, self._previews = inputs, topics, pixel_range, previews
         self._notices: list[str] = []
+        #: The names of the damaged files that are left out.
+        self._lost: list[str] = []
         for each in inputs:
             if each.stream is None:
                 each.contents = finding.find(each.path, each.labels)
@@ -84,7 +86,9 @@ class Pile:
                 drives.append(Drive(stream, place.name, place.name * apart[path], name * several))
                 if (left := None if left is None else left - (stream.length or 0)) == 0:
                     break
-        return Chain(drives, sources, self._description(sources, drives), self._notices)
+        chain = Chain(drives, sources, self._description(sources, drives), self._notices)
+        chain.incomplete += tuple(self._lost)
+        return chain
 
     def _description(self, sources: Sequence[Stream], drives: Sequence[Drive]) -> dict[str, Any]:
         locations = [each.location for each in self._inputs]
@@ -109,6 +113,8 @@ class Pile:
             from gold_seg.streams.drives.video import VideoStream
 
             openers = {path: partial(VideoStream, path) for path in found.videos}
+        # A sound bag that only lacks the topic has lost nothing.
+        damaged = {path: [path.name] for path in found.videos}
         alone = not found.frames and not found.videos and found.bags == [given.path]
         for path in found.bags:
             parts = bag.read_parts(path)
@@ -119,12 +125,14 @@ class Pile:
             for group in groups:
                 own = path if bag.is_bag(path) or (alone and len(groups) == 1) else group[0].path
                 openers[own] = partial(bag.BagStream, own, group, self._topics, self._pixel_range, others)
+                damaged[own] = [part.path.name for part in group if part.fault]
         faults = []
         for path, opener in openers.items():
             try:
                 given.recordings[path] = opener()
             except NoFramesError as error:
                 faults.append(error)
+                self._lost += damaged[path]
         if faults and not given.recordings and not found.frames:
             raise faults[0]
         self._notices += [f"{fault} It is left out." for fault in faults]

@@ -36,11 +36,7 @@ class VideoStream(Stream):
             check_size(*self._size, path)
             self.rate = float(video.average_rate or video.guessed_rate or 0) or None
             # Many containers state no frame count, or a wrong one. Counting packets decodes nothing.
-            listed = (
-                (_time(packet), packet.duration or 0, packet.is_keyframe, packet.is_discard)
-                for packet in _packets(container, video)
-            )
-            packets = np.fromiter(listed, [("time", "i8"), ("duration", "i8"), ("key", "?"), ("discarded", "?")])
+            packets, cut = _list_packets(container, video)
             shown = np.flatnonzero(~packets["discarded"])
             shown = shown[packets["time"][shown].argsort(kind="stable")]
             times = packets["time"][shown]
@@ -51,8 +47,9 @@ class VideoStream(Stream):
                 if len(decoded) < len(times) and any(interlaced for _, interlaced in decoded):
                     self._paired, times = True, np.sort([time for time, _ in decoded])
             notices = _appearance(video, path)
-            if video.frames > len(packets):
-                notices.append(f"{path} may be cut off: it declares {video.frames} frames and holds {len(packets)}.")
+            if cut:
+                self.incomplete = (path.name,)
+                notices.append(f"{path} may be cut off: {cut}.")
             self.notice = " ".join(notices)
             # Presentation times show exactly which frames a decoder lost. AVI stores none.
             timed = container.format.name != "avi" and _UNTIMED not in times and bool(np.diff(times).all())
@@ -202,6 +199,28 @@ class VideoStream(Stream):
             if video.codec_context is None:
                 raise NoFramesError(f"The video {self._path} has a codec that FFmpeg cannot decode.")
             yield container, video
+
+
+def _list_packets(container: Any, video: Any) -> tuple[np.ndarray, str]:
+    """The video's packets, and why the file seems to be cut off, if it does."""
+    rows, cut, chunks, end = [], "", 0, 0.0
+    try:
+        for packet in container.demux():
+            if packet.pts is not None:
+                end = max(end, (packet.pts + (packet.duration or 0)) * float(packet.time_base or 0))
+            if packet.size and packet.stream_index == video.index:
+                rows.append((_time(packet), packet.duration or 0, packet.is_keyframe, packet.is_discard))
+                # AVI also declares the frames that its recorder dropped.
+                chunks = (packet.dts if container.format.name == "avi" and packet.dts else chunks) + 1
+    except av.FFmpegError as error:
+        cut = f"reading it ends in an error ({error.strerror})"
+    # Matroska declares no frames, but the length of its longest track.
+    seconds = (container.duration or 0) / av.time_base if container.format.name.startswith("matroska") else 0
+    if video.frames > chunks:
+        cut = f"it declares {video.frames} frames and holds {len(rows)}"
+    elif seconds - end > max(0.25, 2 / (video.average_rate or 1)):
+        cut = f"it declares {seconds:.1f} seconds and holds {end:.1f}"
+    return np.array(rows, [("time", "i8"), ("duration", "i8"), ("key", "?"), ("discarded", "?")]), cut
 
 
 def _packets(container: Any, video: Any) -> Iterator[av.Packet]:

@@ -197,3 +197,13 @@ def test_a_video_gives_the_same_frames_when_it_is_skimmed(tmp_path, monkeypatch,
         assert len(picked) == -(-90 // every) and all(np.array_equal(frames[at], picked[at].image) for at in picked)
     positions = [8, 9, 19, 21, 58, 89]
     assert np.array_equal([each.image for _, each in stream.pick(positions)], [frames[at] for at in positions])
+
+
+def test_recordings_that_lost_frames_are_named_through_every_wrapper(card):
+    write(card / "imu.bag", {"/other": numbered(1)})
+    assert drives(card, topic=TOPICS).incomplete == ()
+    cut = write(card / "cut.bag", {"/front": numbered(6)}, second=3600)
+    cut.write_bytes(cut.read_bytes()[:-15_000])
+    (card / "clip10.mp4").write_bytes((card / "clip10.mp4").read_bytes()[:500])
+    stream = Rounds(chain_parts({"a": drives(card, topic=TOPICS)}), 2)
+    assert sorted(stream.incomplete) == ["clip10.mp4", "cut.bag"]

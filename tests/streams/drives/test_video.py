@@ -2,6 +2,7 @@
 
 import struct
 
+import av
 import cv2
 import numpy as np
 import pytest
@@ -47,11 +48,30 @@ def test_a_damaged_frame_is_skipped_and_later_labels_still_fit(tmp_path, name):
     assert (items[6].label == 6).all()
 
 
-def test_a_cut_off_video_is_announced(tmp_path):
-    path = film(tmp_path / "a.avi", "mjpeg")
-    path.write_bytes(path.read_bytes()[:-1500])
+@pytest.mark.parametrize("name", ["a.avi", "a.mkv"])
+def test_a_cut_off_video_is_announced(tmp_path, name):
+    path = film(tmp_path / name, "mjpeg")
+    assert drive(path).incomplete == ()
+    path.write_bytes(path.read_bytes()[:-2000])
     stream = drive(path)
     assert "may be cut off" in stream.notice and 0 < len(list(stream.read())) == stream.length < COUNT
+    assert stream.incomplete == (name,)
+
+
+@pytest.mark.parametrize("name", ["a.avi", "a.mkv", "a.mp4"])
+def test_dropped_frames_and_a_longer_sound_track_are_no_cut(tmp_path, name):
+    with av.open(str(tmp_path / name), "w") as container:
+        video = container.add_stream("mpeg4", rate=10, width=48, height=32)
+        sound = container.add_stream("mp2", rate=48000, layout="mono")
+        for position in (0, 1, 5, 6):
+            frame = av.VideoFrame.from_ndarray(picture(position), format="rgb24")
+            frame.pts = position
+            container.mux(video.encode(frame))
+        silence = av.AudioFrame.from_ndarray(np.zeros((1, 96000), np.int16), layout="mono")
+        silence.sample_rate, silence.pts = 48000, 0
+        container.mux([*video.encode(), *sound.encode(silence), *sound.encode()])
+    stream = drive(tmp_path / name)
+    assert (stream.length, stream.incomplete, stream.notice) == (4, (), "")
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,9 @@
-"""Files that are whole or absent, have one writer, and carry a format version and a checksum."""
+"""Files that are whole or absent, have one writer, and carry a format version and a checksum.
+
+PyTorch is imported where it is used, since pictures, reports and downloads start without it.
+"""
+
+from __future__ import annotations
 
 import hashlib
 import json
@@ -6,14 +11,15 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import safetensors.torch
-import torch
+import safetensors
 from filelock import BaseFileLock, FileLock, Timeout
-from torch import Tensor
 
 from gold_seg.errors import UserError
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 FORMAT = 1
 #: Of the files of tensors, and of a state from Python. `gold_seg.migrate` brings earlier ones up to it.
@@ -109,10 +115,12 @@ def tensor_digest(tensor: Tensor) -> str:
 
 def tree_digest(tree: Any) -> str:
     """A checksum of what `save_tree` takes, which is the same on every device and in every memory layout."""
+    import torch
+
     digest = hashlib.sha256()
 
     def add(node: Any) -> None:
-        if isinstance(node, Tensor):
+        if isinstance(node, torch.Tensor):
             digest.update(f"{node.dtype}{list(node.shape)}".encode())
             flat = torch.empty(node.numel(), dtype=node.dtype).copy_(node.detach().flatten())
             digest.update(flat.view(torch.uint8).numpy().data)
@@ -134,6 +142,8 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
 
 def save_tree(path: Path, kind: str, tree: Any) -> None:
     """Write nested dicts, lists, tuples, plain values and tensors as safetensors. `kind` says what the file is."""
+    import safetensors.torch
+
     tensors: dict[str, Tensor] = {}
     layout = json.dumps(_flatten(tree, tensors))
     header = {
@@ -173,7 +183,9 @@ def _replaceable(path: Path, kind: str) -> bool:
 
 
 def _flatten(node: Any, tensors: dict[str, Tensor]) -> Any:
-    if isinstance(node, Tensor):
+    import torch
+
+    if isinstance(node, torch.Tensor):
         key = str(len(tensors))
         tensors[key] = node.detach().to("cpu", copy=True, memory_format=torch.contiguous_format).contiguous()
         # Memory layout decides the order of sums, and a resumed run must repeat them to the bit.
@@ -187,6 +199,8 @@ def _flatten(node: Any, tensors: dict[str, Tensor]) -> Any:
 
 
 def _unflatten(node: Any, tensors: dict[str, Tensor]) -> Any:
+    import torch
+
     match node:
         case {"tensor": key, "strides": strides}:
             stored = tensors[key]

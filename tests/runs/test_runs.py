@@ -116,9 +116,9 @@ def test_overlays_never_replace_the_frames(segment, drive, tmp_path, capsys):
 def test_an_unreadable_frame_is_skipped_and_counted(unlabelled, drive, tmp_path, caplog):
     frames = shutil.copytree(drive / "images", tmp_path / "frames")
     (frames / "01.png").write_bytes((frames / "01.png").read_bytes()[:300])
-    results = unlabelled(tmp_path / "out", "--input", frames, "--max-frames", 4)
+    results = Command(*unlabelled.words[:-1], frames)(tmp_path / "out", "--max-frames", 4)
     assert (results["frames"], results["skipped_frames"], results["skipped"][0]["name"]) == (3, 1, "01")
-    assert "Skipped 01" in caplog.text and "Only the last --input counts" in caplog.text
+    assert "Skipped 01" in caplog.text
 
 
 @pytest.mark.slow

@@ -31,7 +31,7 @@ def installed() -> dict[str, str]:
 
 def find_obstacle(project: str, versions: dict[str, str]) -> str:
     python = re.search(r'requires-python = ">=([\d.]+)"', project)[1]
-    if sys.version_info[:2] < _numbers(python):
+    if sys.version_info[:3] < tuple(map(int, python.split("."))):
         return f"gold-seg needs Python {python} or later, and this is {sys.version.split()[0]}."
     for module in ("mmseg", "mmcv", "mmengine", "torch", "cv2"):
         if importlib.util.find_spec(module) is None:

@@ -1,7 +1,7 @@
 import argparse
 from pathlib import Path
 
-from gold_seg.cli.run_arguments import DRIVES, SEGMENTOR, add_topic_argument, settings_from
+from gold_seg.cli.run_arguments import DRIVES, SEGMENTOR, add_fitting_arguments, add_topic_argument, settings_from
 from gold_seg.errors import UserError
 from gold_seg.export.options import LOWEST_OPSET, PRECISIONS, USUAL_OPSET, GraphOptions
 
@@ -17,6 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--model", help=f"in place of RUN: {SEGMENTOR}")
     add("--checkpoint", metavar="FILE", help="the model's weights, or the run's source checkpoint if it has moved")
     add("--trust-checkpoint", action="store_true", help="allow unrestricted pickle, which can run code")
+    add_fitting_arguments(parser)
     add("--adapting", action="store_true", help="with --model: write a graph that goes on adapting")
     add("--calibration", metavar="FILE", help="with --adapting: the model's calibration")
     add("--cameras", type=int, metavar="N", help="with --adapting: a batch of N cameras, each with its own state")
@@ -43,6 +44,8 @@ def run(arguments: argparse.Namespace) -> None:
         raise UserError("Give either a run's folder, or --model.")
     if arguments.run and (arguments.adapting or arguments.calibration or arguments.cfg_options):
         raise UserError("A graph that adapts starts from the source model. Pass --model in place of the run's folder.")
+    if arguments.run and (arguments.height is not None or arguments.class_map):
+        raise UserError("A run is exported with the --height and --class-map that it had. Pass --model for others.")
     if arguments.model and not arguments.size:
         raise UserError("A graph has a fixed size. Pass the frames' height and width as --size H W.")
     if arguments.calibration and not arguments.adapting:

@@ -21,12 +21,21 @@ def add_input_arguments(parser: argparse.ArgumentParser, model: str, frames: str
     add("--model", help=model)
     add("--checkpoint", metavar="FILE", help="the model's weights")
     add("--trust-checkpoint", action="store_true", default=None, help="allow unrestricted pickle, which can run code")
+    if model == SEGMENTOR:
+        add_fitting_arguments(parser)
     if frames:
         add("--input", dest="data.input", nargs="+", action="append", metavar="INPUT", help=frames)
     add("--data-root", dest="data.root", metavar="FOLDER", help="where the config's benchmark is")
     add("--max-frames", dest="data.max_frames", type=int, metavar="N", help="stop after N frames")
     add("--device", metavar="D", help="cpu, cuda, cuda:1, ... (default: a GPU if there is one)")
     add("--cfg-options", nargs="+", action="extend", metavar="K=V", help="override the config, as in method.lr=1e-3")
+
+
+def add_fitting_arguments(parser: "argparse._ActionsContainer") -> None:
+    """What fits a segmentor to the user's camera and classes."""
+    add = parser.add_argument
+    add("--height", type=int, metavar="N", help="scale frames to this height for the model, and predictions back")
+    add("--class-map", metavar="FILE", help="a CSV of your classes, with rows of id,name,model such as 8,car,car+truck")
 
 
 def add_topic_argument(parser: argparse.ArgumentParser) -> None:

@@ -82,8 +82,9 @@ def export(
         with replacing(out) as partial:
             if out.suffix.lower() == ".onnx":
                 example, notes = _example_and_notes(predictor, size)
-                return write_frozen_graph(predictor.network, example, partial, notes, options or GraphOptions(), frames)
-            write_checkpoint(model, partial, predictor.classes, predictor.palette)
+                options = _with_classes(options or GraphOptions(), predictor)
+                return write_frozen_graph(predictor.network, example, partial, notes, options, frames)
+            write_checkpoint(model, partial, predictor.model_classes, predictor.model_palette)
     return None
 
 
@@ -124,11 +125,17 @@ def export_model(
         network.model.to(memory_format=torch.contiguous_format)  # type: ignore[call-overload]
         with replacing(out) as partial, blamed_on(f"The model fails on frames of {size[1]}×{size[0]} pixels"):
             example, notes = _example_and_notes(predictor, size)
+            options = _with_classes(options, predictor)
             if adapting:
                 comparison = write_adapting_graph(network, example, partial, notes, options, frames, gold, calibration)
             else:
                 comparison = write_frozen_graph(network, example, partial, notes, options, frames)
     return (options.cameras or len(example), *example.shape[1:]), comparison
+
+
+def _with_classes(options: GraphOptions, predictor: Predictor) -> GraphOptions:
+    scores = getattr(predictor.network, "returns_scores", False)
+    return dataclasses.replace(options, class_map=predictor.class_map, from_scores=scores)
 
 
 def _model_and_frames(

@@ -16,7 +16,24 @@ from torch import Tensor, nn
 from gold_seg.errors import UserError
 from gold_seg.export.comparison import compare, in_pytorch, played
 from gold_seg.export.options import GraphOptions
+from gold_seg.models.segmentation.base import as_logits
+from gold_seg.models.segmentation.class_map import ClassMap
 from gold_seg.storage import FORMAT
+
+
+class _InUsersClasses(nn.Module):
+    """A module whose first output, its logits, is merged by a class map."""
+
+    def __init__(self, module: nn.Module, class_map: ClassMap, from_scores: bool) -> None:
+        super().__init__()
+        self.module, self.class_map, self.from_scores = module, class_map, from_scores
+
+    def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
+        outputs = self.module(*inputs)
+        logits, *others = [outputs] if isinstance(outputs, Tensor) else outputs
+        if logits.shape[1] == 1:
+            logits = torch.cat([-logits, logits], 1) / 2
+        return self.class_map.merge(as_logits(logits) if self.from_scores else logits), *others
 
 
 def write_onnx(
@@ -41,6 +58,9 @@ def write_onnx(
         raise UserError("ONNX export needs the extra: run `pip install '.[onnx]'` in the checkout.") from error
     from gold_seg.export.rewriting import branches, float16, opset17
 
+    if options.class_map:
+        module = _InUsersClasses(module, options.class_map, options.from_scores)
+        notes = notes | {"ids": [ids[0] for ids in options.class_map.ids]}
     passes = ir.passes.common
     model = _traced(module, inputs, outputs, max(18, options.opset), dynamic_shapes)
     if options.opset == 17:

@@ -1,8 +1,12 @@
 """What a graph is to be like."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from gold_seg.errors import UserError, unknown_name
+
+if TYPE_CHECKING:
+    from gold_seg.models.segmentation.class_map import ClassMap
 
 PRECISIONS = ("fp32", "fp16", "int8")
 LOWEST_OPSET, USUAL_OPSET, HIGHEST_OPSET = 17, 20, 22
@@ -18,6 +22,9 @@ class GraphOptions:
     opset: int = USUAL_OPSET
     #: Of a graph that adapts: row i of its batch is camera i, with a state of its own.
     cameras: int | None = None
+    class_map: "ClassMap | None" = None
+    #: Whether the module gives sums of probabilities in the place of logits, as mmseg's mask heads do.
+    from_scores: bool = False
 
     def __post_init__(self) -> None:
         if self.precision not in PRECISIONS:

@@ -60,13 +60,15 @@ class RunSettings(ModelSettings):
     def __post_init__(self) -> None:
         if self.task != "segmentation" and self.calibration:
             raise UserError("A calibration is for segmentation.")
+        if self.task != "segmentation" and (self.height or self.class_map):
+            raise UserError("A height and a class map are for segmentation.")
         if self.task == "segmentation" and self.batch_size != 1:
             raise UserError("Segmentation takes one frame at a time, so batch_size must be 1.")
 
     def input_paths(self) -> list[Path]:
         """The files and folders that these settings name for reading, as far as they exist."""
         checkpoint = self.checkpoint and split_checkpoint(self.checkpoint)[0]
-        named = [self.model, checkpoint, self.prototypes, self.calibration, self.method.get("name")]
+        named = [self.model, checkpoint, self.prototypes, self.calibration, self.class_map, self.method.get("name")]
         for data in (self.data, *(self.data.get("parts") or {}).values()):
             for value in map(data.get, ("input", "labels", "source")):
                 named += value if isinstance(value, list | tuple) else [value]

@@ -72,8 +72,9 @@ class Inputs:
         return stream
 
     def new_metric(self) -> Metric:
-        classes = self.predictor.classes
-        return MeanIoU(classes, self.data.ignore_index) if self.settings.task == "segmentation" else ErrorRate(classes)
+        if self.settings.task != "segmentation":
+            return ErrorRate(self.predictor.classes)
+        return MeanIoU(self.predictor.classes, None if self.predictor.class_map else self.data.ignore_index)
 
     def source_images(self) -> ImageSet | None:
         """A classifier's labelled source images, if the settings name any."""

@@ -14,6 +14,7 @@ from gold_seg.core.network import Network
 from gold_seg.models.devices import mixed_precision, resolve_device
 from gold_seg.models.predictors.settings import ModelSettings
 from gold_seg.models.segmentation.base import Adapting, Turns
+from gold_seg.models.segmentation.class_map import ClassMap
 from gold_seg.streams.base import Sample
 
 #: uint8 RGB (H, W, 3), or what the first step of an mmseg pipeline has made of a file.
@@ -33,8 +34,15 @@ class Predictor(ABC):
     """Plain inference, until it is given a method."""
 
     network: Network
+    #: Those of the predictions and the labels, which are the user's if there is a `class_map`.
     classes: list[str]
     palette: list[list[int]] | None = None
+    #: Those of the network's logits.
+    model_classes: list[str]
+    model_palette: list[list[int]] | None = None
+    class_map: ClassMap | None = None
+    #: The height that frames are scaled to, in the place of the model's own sizing.
+    height: int | None = None
     #: The model's entry in results.json, with `weights_sha256`, a hash of the source weights.
     description: dict[str, Any]
     method: Adapting | None = None
@@ -51,6 +59,14 @@ class Predictor(ABC):
     def frames_of(self, samples: Sequence[Sample]) -> list[Frame]:
         """What the model gets of these samples, which is never a label."""
         return [sample.image for sample in samples]
+
+    def merged(self, logits: Tensor) -> Tensor:
+        """The network's logits (N, C, ...) as those of `classes`. Gradients pass through."""
+        return self.class_map.merge(logits) if self.class_map else logits
+
+    def label_ids(self, ids: np.ndarray) -> np.ndarray:
+        """Predicted classes by the ids that they have in the user's labels."""
+        return self.class_map.to_label_ids(ids) if self.class_map else ids
 
     def __call__(self, frames: Sequence[Frame]) -> Prediction:
         started = time.perf_counter()
@@ -85,6 +101,7 @@ class ClassificationPredictor(Predictor):
         count, names = self.network.classifier.classes, getattr(self.network.model, "classes", None)
         named = isinstance(names, list | tuple) and len(names) == count
         self.classes = [str(name) for name in (names if named and names else range(count))]
+        self.model_classes = self.classes
         self.description = self.classifier.describe()
 
     def predict(self, frames: Sequence[Frame]) -> tuple[Tensor, Tensor]:

@@ -18,6 +18,7 @@ from gold_seg.models.predictors.segmentation import (
     SegmentationPredictor,
 )
 from gold_seg.models.predictors.settings import ModelSettings
+from gold_seg.models.segmentation.class_map import class_map_from, read_table
 from gold_seg.models.segmentation.networks import is_mmseg
 
 
@@ -32,6 +33,9 @@ def load_predictor(
     `example` gives a frame, and is called only for a module that takes none of the usual sizes. A segmentor given as
     `module` takes the place of the settings' model, on its own device, and `pixels` says how its input is scaled.
     """
+    table, source = settings.class_map, "class map"
+    if isinstance(table, str):
+        table, source = read_table(Path(table).expanduser()), f"class map {table}"
     with torch.random.fork_rng(devices=[]):
         # torch.manual_seed would reseed every GPU too.
         torch.default_generator.manual_seed(0)
@@ -45,6 +49,10 @@ def load_predictor(
     subnormals.flush(predictor.network.model)
     if isinstance(predictor, SegmentationPredictor):
         predictor.check_feeding()
+        if height := settings.height or predictor.height:
+            predictor.scale_to(height)
+        if table is not None:
+            predictor.map_classes(class_map_from(table, predictor.model_classes, source))
     return predictor
 
 

@@ -129,6 +129,10 @@ class ModuleSegmentor(SegmentationNetwork):
             raise UserError(f"{type(self.model).__name__} can't be adapted: {error}.") from None
         return as_logits(maps) if self._trace.probabilities else maps
 
+    def with_logits(self, output: Any, logits: Tensor) -> Any:
+        """A copy of what the module returned, with these logits in the place of its own."""
+        return self._trace.layout_of(output).write(output, logits)
+
     def ends_with(self, result: Tensor, logits: Tensor) -> bool:
         return True  # as tracing has shown
 

@@ -1,15 +1,17 @@
 """From a config's `data` to the stream of frames that it names."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import cycle
 from pathlib import Path
 from typing import Any
 
-from gold_seg.carla_classes import CLASSES
+import numpy as np
+
+from gold_seg.carla_classes import CLASSES, PALETTE
 from gold_seg.errors import UserError
 from gold_seg.settings import Count
-from gold_seg.streams.base import Sample, Stream
+from gold_seg.streams.base import IGNORE, Sample, Stream
 from gold_seg.streams.combined import Item, Wrapper
 from gold_seg.streams.custom import CustomStream, is_custom
 from gold_seg.streams.drives import carlatta
@@ -95,6 +97,24 @@ class _Unscored(Wrapper):
         return replace(item, label=None) if isinstance(item, Sample) else item  # type: ignore[return-value]
 
 
+class _InUsersClasses(Wrapper):
+    """A stream that makes its own labels, whose ids a class map lists."""
+
+    def __init__(self, stream: Stream, user_ids: Mapping[int, int]) -> None:
+        super().__init__(stream)
+        self.seekable = stream.seekable
+        self._table = np.array([user_ids.get(number, IGNORE) for number in range(IGNORE + 1)], np.uint8)
+
+    def changed(self, item: Item) -> Item:
+        if isinstance(item, Sample) and item.label is not None:
+            return replace(item, label=self._table[item.label])  # type: ignore[return-value]
+        return item
+
+
+def _mapped(stream: Stream, rules: LabelRules) -> Stream:
+    return _InUsersClasses(stream, rules.user_ids) if rules.user_ids else stream
+
+
 def uses_builtin(settings: DriveSettings) -> bool:
     """Whether the built-in drive stands in for a CarlaTTA sequence that is not in its default place."""
     if settings.input is not None or settings.dataset or settings.root is not None or settings.sequence is None:
@@ -127,10 +147,12 @@ def open_drive(
         own = {key: given[key] for key in given.keys() & {"reduce_zero_label"}}
         return DatasetStream([each | own for each in settings.dataset], settings.root, palette, rules, previews)
     assert settings.sequence is not None
+    if rules.user_ids:
+        classes, palette = CLASSES, PALETTE
     if uses_builtin(settings):
-        return _open_builtin(settings.sequence, settings.frames, classes)
+        return _mapped(_open_builtin(settings.sequence, settings.frames, classes), rules)
     root = carlatta.DEFAULT_ROOT if settings.root is None else Path(settings.root).expanduser()
-    return carlatta.open_carlatta(root, settings.sequence, palette, settings.label_format)
+    return _mapped(carlatta.open_carlatta(root, settings.sequence, palette, settings.label_format), rules)
 
 
 def check_inputs(settings: DriveSettings) -> None:
@@ -178,7 +200,8 @@ def _open_inputs(
 ) -> Stream:
     inputs, label_paths = [], [Path(each).expanduser() for each in settings.label_paths]
     for location, labels in zip(settings.inputs, cycle(label_paths or [None])):
-        inputs.append(Input(location, labels, _open_unrecorded(settings, location, palette)))
+        stream = _open_unrecorded(settings, location, PALETTE if rules.user_ids else palette)
+        inputs.append(Input(location, labels, stream and _mapped(stream, rules)))
     names = ClassNames(classes, settings.label_names) if label_paths else None
     sources = {path: LabelSource(path, names, palette, rules, settings.partial_labels) for path in label_paths if names}
     pixel_range = (settings.pixel_range[0], settings.pixel_range[1]) if settings.pixel_range else None
@@ -216,7 +239,10 @@ def _open_builtin(sequence: str, frames: int | None, classes: Sequence[str]) -> 
     if weather not in SEQUENCES:
         raise UserError(absent)
     if len(classes) != len(CLASSES):
-        raise UserError(f"{absent} The built-in drive has {len(CLASSES)} classes, and the model {len(classes)}.")
+        raise UserError(
+            f"{absent} The built-in drive has {len(CLASSES)} classes, and the model {len(classes)}. --class-map can "
+            "map them."
+        )
     stream = BuiltInDrive(weather, frames or FRAMES)
     stream.notice = f"{absent} This run uses the built-in drive instead, so its figures are not CarlaTTA's."
     return stream

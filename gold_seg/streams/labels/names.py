@@ -25,22 +25,22 @@ class ClassNames:
 
     def __init__(self, classes: Sequence[str], renamed: Mapping[str, object] | None = None) -> None:
         self._classes = classes
-        self._ids = {_plain(name): number for number, name in reversed(list(enumerate(classes)))}
+        self._ids = {plain_name(name): number for number, name in reversed(list(enumerate(classes)))}
         self._exact = {name: number for number, name in reversed(list(enumerate(classes)))}
-        self._renamed = {_plain(str(name)): self._target(target) for name, target in (renamed or {}).items()}
+        self._renamed = {plain_name(str(name)): self._target(target) for name, target in (renamed or {}).items()}
         if tuple(classes) == carla_classes.CLASSES:
             self._ids |= {name: self._ids[merged] for name, merged in _MERGED.items()}
         #: The class of the pixels that no shape covers.
         self.background = next((found for name in _BACKGROUND if (found := self.find(name)) is not None), IGNORE)
 
     def find(self, name: str) -> int | None:
-        plain = _plain(name)
+        plain = plain_name(name)
         return self._renamed.get(plain, self._exact.get(name, self._ids.get(plain)))
 
     def id(self, name: str) -> int:
         if (found := self.find(name)) is not None:
             return found
-        return self.background if _plain(name) in _BACKGROUND else IGNORE
+        return self.background if plain_name(name) in _BACKGROUND else IGNORE
 
     def fits(self, names: Iterable[str]) -> bool:
         """Whether any of the names, the background aside, is one of the model's classes."""
@@ -51,7 +51,7 @@ class ClassNames:
         if len(self._classes) > IGNORE:
             raise UserError(f"Labels can be scored for up to {IGNORE} classes, and the model has {len(self._classes)}.")
         used = sorted(set(names))
-        unknown = [name for name in used if self.find(name) is None and _plain(name) not in _VOID]
+        unknown = [name for name in used if self.find(name) is None and plain_name(name) not in _VOID]
         remedy = "To give a name a class, set --cfg-options data.label_names.NAME=CLASS, by the class's name or id."
         if not self.fits(used) and (unknown or self.background == IGNORE):
             raise UserError(
@@ -69,12 +69,12 @@ class ClassNames:
             return IGNORE
         if type(target) is int and 0 <= target < len(self._classes):
             return target
-        if _plain(str(target)) not in self._ids:
+        if plain_name(str(target)) not in self._ids:
             raise unknown_name("class in data.label_names", str(target), list(self._classes))
-        return self._ids[_plain(str(target))]
+        return self._ids[plain_name(str(target))]
 
 
-def _plain(name: str) -> str:
+def plain_name(name: str) -> str:
     return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFC", name)).strip().casefold()
 
 

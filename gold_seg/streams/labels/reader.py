@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from PIL import ImageOps
 
-from gold_seg.carla_classes import Colour
+from gold_seg.carla_classes import CLASSES, Colour
 from gold_seg.errors import UserError
 from gold_seg.streams.base import IGNORE
 from gold_seg.streams.image_files import is_deep_colour, open_image, read_deep_colour, spread, stored_size
@@ -72,6 +72,8 @@ class LabelReader(MaskFiles):
         if self._count > IGNORE:
             raise UserError(f"Labels can be scored for up to {IGNORE} classes, and the model has {self._count}.")
         self._colours = colour_table(palette)
+        if self._rules.user_colours:
+            self._colours = colour_table([]) | dict(self._rules.user_colours)
         self._greys = {red for red, green, blue in palette if red == green == blue}
         width, height = stored_size(paths[0])
         checked = spread(paths, max(_CHECKED_PIXELS // (width * height), 3))
@@ -98,12 +100,14 @@ class LabelReader(MaskFiles):
             return False
         if all(green == blue == 0 and red <= HIGHEST_TAG["new"] for red, green, blue in colours):
             return True
-        if all(red == green == blue and (red < self._count or red == IGNORE) for red, green, blue in colours):
+        ids = self._rules.user_ids or range(self._count)
+        if all(red == green == blue and (red in ids or red == IGNORE) for red, green, blue in colours):
             return all(index != IGNORE or colour[0] == IGNORE for entries in files for index, colour in entries.items())
         if label_format != "auto" or not colours <= self._colours.keys():
             return False
         pairs = {pair for entries in files for pair in entries.items()}
-        if all(index in (IGNORE, self._colours[colour]) for index, colour in pairs):
+        user_ids = self._rules.user_ids or {}
+        if all(user_ids.get(index, index) in (IGNORE, self._colours[colour]) for index, colour in pairs):
             return False
         self.notice = (
             f"The palette indices of the labels in {sample[0].path.parent} disagree with their colours. "
@@ -117,7 +121,7 @@ class LabelReader(MaskFiles):
         coloured = [pixels for pixels in values if pixels.ndim == 3 and not _is_grey(pixels)]
         if not coloured:
             raw_ids = sample[0].path.stem.lower().endswith("_labelids") and self._count == len(CITYSCAPES_IDS)
-            return "cityscapes" if raw_ids else self._detect_grey(sample)
+            return "cityscapes" if raw_ids and not self._rules.user_ids else self._detect_grey(sample)
         if any(pixels[..., 1:].any() for pixels in coloured):
             # Where most labels hold ids, a stray coloured one is the fault to name.
             plain = sum(pixels.ndim == 2 and pixels.min() < pixels.max() for pixels in values)
@@ -128,7 +132,7 @@ class LabelReader(MaskFiles):
             return "colours"
         if any(HIGHEST_TAG["old"] < red < IGNORE for red in reds):
             return "carla-new"
-        if tag_table("old", self._count) is None:
+        if self._tags("old") is None:
             return "carla-old"  # which is refused, with the reason
         numbering = _numbering_by_road(tags)
         if numbering is None:
@@ -165,6 +169,13 @@ class LabelReader(MaskFiles):
         return chosen
 
     def _doubt(self, sample: list[StoredMask]) -> str:
+        if (listed := self._rules.user_ids) and not self._rules.reduce_zero_label:
+            found = self._levels(sample) - {IGNORE, self._rules.ignore_index}
+            others = ", ".join(map(str, sorted(found - listed.keys())[:20]))
+            said = f"The labels in {sample[0].path.parent} have ids that the class map lacks: {others}."
+            if others and not found & listed.keys():
+                raise UserError(f"{said} They have none that it lists.")
+            return f"{said} Those pixels are not scored." if others else ""
         if self._rules.renumbers or self._levels(sample) != {0, IGNORE}:
             return ""
         advice = f" If it is the second class, set {OPTION}=binary." if self._count == 2 else ""
@@ -174,10 +185,14 @@ class LabelReader(MaskFiles):
         values = (stored.values(self._through_palette) for stored in sample)
         return {int(level) for each in values for level in np.unique(each if each.ndim == 2 else each[..., 0])}
 
+    def _tags(self, numbering: Numbering) -> dict[int, int] | None:
+        """Under a class map, tags stand for CarlaTTA's ids."""
+        return tag_table(numbering, len(CLASSES) if self._rules.user_ids else self._count)
+
     def _number_table(self, example: Path) -> np.ndarray:
         table = np.full(256, _INVALID, np.int16)
         if self.format in ("carla-old", "carla-new"):
-            tags = tag_table("old" if self.format == "carla-old" else "new", self._count)
+            tags = self._tags("old" if self.format == "carla-old" else "new")
             if tags is None:
                 raise UserError(
                     f"The label {example} is read as CARLA's tags, which map to CarlaTTA's 14 classes or Cityscapes' "
@@ -195,6 +210,8 @@ class LabelReader(MaskFiles):
             ids = (self._rules.scored_id(number, self._count) for number in range(256))
             return np.array([_INVALID if number is None else number for number in ids], np.int16)
         table[IGNORE] = IGNORE
+        if user_ids := self._rules.user_ids:
+            table = np.array([each if each in (_INVALID, IGNORE) else user_ids.get(each, IGNORE) for each in table])
         table[(table >= self._count) & (table != IGNORE)] = _INVALID
         return table
 
@@ -213,7 +230,8 @@ class LabelReader(MaskFiles):
                 )
             raise UserError(
                 f"The label {stored.path} has ids that the model lacks: {', '.join(map(str, strangers[:8]))}. Its "
-                f"{self._count} classes are 0 to {self._count - 1}, and {IGNORE} is unlabelled. If these are CARLA's "
+                f"{self._count} classes are 0 to {self._count - 1}, and {IGNORE} is unlabelled. If your classes are "
+                "not the model's, map them with --class-map. If these are CARLA's "
                 f"tags or Cityscapes' labelIds, set {OPTION}=carla-old, carla-new or cityscapes. If the classes "
                 "start at 1, set data.reduce_zero_label=True, and for another unlabelled id, data.ignore_index."
             )

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
+from gold_seg.carla_classes import Colour
 from gold_seg.streams.base import IGNORE, NO_CLASS
 
 FormatName = Literal["auto", "ids", "binary", "colours", "carla-old", "carla-new", "cityscapes"]
@@ -21,10 +22,13 @@ class LabelRules:
     ignore_index: int = IGNORE
     #: The data set's own `ignore_index`, which mmseg's metric doesn't know of.
     void_id: int | None = None
+    #: From a class map: the class of each id that it lists, and of each colour in the model's palette.
+    user_ids: Mapping[int, int] | None = None
+    user_colours: Mapping[Colour, int] | None = None
 
     @property
     def renumbers(self) -> bool:
-        return self.reduce_zero_label or bool(self.label_map) or self.ignore_index != IGNORE
+        return self.reduce_zero_label or bool(self.label_map or self.user_ids) or self.ignore_index != IGNORE
 
     def scored_id(self, stored: int, classes: int) -> int | None:
         """A class, `IGNORE` or `NO_CLASS`. None for an id that has no meaning."""
@@ -32,6 +36,8 @@ class LabelRules:
         if self.reduce_zero_label:
             number = IGNORE if stored in (0, IGNORE) else stored - 1
         number = (self.label_map or {}).get(number, number)
+        if self.user_ids:
+            return IGNORE if number == self.ignore_index != IGNORE else self.user_ids.get(number, IGNORE)
         if number == self.ignore_index:
             return IGNORE
         if number < classes:

@@ -19,6 +19,7 @@ from gold_seg.streams.base import IGNORE
 from gold_seg.streams.image_files import MAX_SIDE, check_size
 from gold_seg.streams.labels.base import Labels, other_size
 from gold_seg.streams.labels.names import ClassNames
+from gold_seg.streams.text_files import read_text
 
 #: In pixels, as labelme exports lines and points.
 _LINE_WIDTH, _POINT_RADIUS = 10, 5
@@ -191,11 +192,8 @@ def _size(content: dict[str, Any], width: str, height: str) -> tuple[int, int] |
 
 def _load(file: Path) -> Any:
     try:
-        # From bytes, json tells UTF-8, UTF-16 and UTF-32 apart, with or without a byte-order mark.
-        return json.loads(file.read_bytes())
-    except UnicodeDecodeError:
-        raise UserError(f"The label file {file} is not UTF-8. Save it as UTF-8.") from None
-    except (OSError, ValueError, RecursionError) as error:
+        return json.loads(read_text(file, "label file"))
+    except (ValueError, RecursionError) as error:
         raise UserError(f"The label file {file} cannot be read as JSON: {error}.") from None
 
 

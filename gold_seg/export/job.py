@@ -166,4 +166,4 @@ def _example_and_notes(predictor: Predictor, size: tuple[int, ...]) -> tuple[Ten
     notes = {"classes": predictor.classes, "preprocessing": predictor.description["preprocessing"]}
     if isinstance(predictor.network, SegmentationNetwork):
         notes |= {"palette": predictor.palette} | predictor.network.pixels.description()
-    return example, notes
+    return example, notes | ({} if predictor.trained_on is None else {"trained_on": predictor.trained_on})

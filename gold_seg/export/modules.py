@@ -1,6 +1,5 @@
 """Export from Python."""
 
-import copy
 import logging
 import os
 from collections.abc import Sequence
@@ -17,9 +16,10 @@ from gold_seg.export.adapting_graph import write_adapting_graph
 from gold_seg.export.options import MOST_FRAMES, USUAL_OPSET, GraphOptions
 from gold_seg.gated.frame import FrameSettings
 from gold_seg.models.files.checkpoints import weights_digest
+from gold_seg.models.files.origin import origin_of
 from gold_seg.models.segmentation.class_names import names_and_palette
 from gold_seg.models.segmentation.networks import as_network
-from gold_seg.models.wrappers import unwrapped
+from gold_seg.models.wrappers import copied, unwrapped
 from gold_seg.settings import build_settings
 from gold_seg.storage import replacing, require_new
 
@@ -63,6 +63,8 @@ def export_onnx(
         logger.warning("The graph's metadata has a mean and std that are guessed from the example. Pass the true ones.")
     offers = [{"classes": getattr(network.model, "classes", None)}, getattr(network.model, "dataset_meta", None)]
     notes = names_and_palette(offers, network.classifier.classes) | network.pixels.description()
+    if (trained_on := origin_of(network.model).trained_on) is not None:
+        notes["trained_on"] = trained_on
     with replacing(Path(path)) as partial:
         comparison = write_adapting_graph(network, example, partial, notes, options, frames, chosen, loaded)
     print(comparison)
@@ -83,4 +85,4 @@ def _in_float32(model: nn.Module) -> nn.Module:
     weights = model.parameters() if isinstance(model, nn.Module) else ()
     if all(each.is_cpu and (each.dtype == torch.float or not each.is_floating_point()) for each in weights):
         return model
-    return copy.deepcopy(unwrapped(model)).to("cpu", torch.float)
+    return copied(unwrapped(model)).to("cpu", torch.float)

@@ -1,13 +1,20 @@
 """Models of the transformers library, from the Hub or a folder: hf:NAME_OR_FOLDER."""
 
+import copy
+import json
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import safetensors.torch
+from torch import Tensor
+
 from gold_seg.core.network import Task
 from gold_seg.errors import UserError, cause_of
+from gold_seg.models.files import origin
+from gold_seg.streams.text_files import read_text
 
 PREFIX = "hf:"
 _KINDS = {
@@ -18,7 +25,7 @@ _NEED_MORE = {"oneformer": "a task beside each image", "videomt": "a clip in the
 
 
 @contextmanager
-def pretrained(name: str, what: str, files: Sequence[str]) -> Iterator[tuple[Any, str]]:
+def pretrained(name: str, what: str, files: Sequence[str], verb: str = "load") -> Iterator[tuple[Any, str]]:
     """Yields the library, quiet, and the place to load from. `what` is for messages. A folder must hold `files`."""
     try:
         import transformers
@@ -42,7 +49,7 @@ def pretrained(name: str, what: str, files: Sequence[str]) -> Iterator[tuple[Any
     except UserError:
         raise
     except Exception as error:
-        raise UserError(f"transformers could not load {what}: {cause_of(error)}") from error
+        raise UserError(f"transformers could not {verb} {what}: {cause_of(error)}") from error
     finally:
         transformers.logging.set_verbosity(verbosity)
 
@@ -68,12 +75,61 @@ def load_pretrained(spec: str, task: Task, needs_weights: bool = True) -> tuple[
             f"{spec} was not trained for {task}: it lacks {len(missing)} weights, such as {missing[0]}, which would "
             "be random."
         )
+    origin.note(model, processor=processor, trained_on=origin.read_record(getattr(config, origin.KEY, None), spec))
     return model.float().eval(), processor
+
+
+def is_pretrained(model: Any) -> bool:
+    """Whether it is a model of transformers, which need not be installed."""
+    return any(kind.__name__ == "PreTrainedModel" for kind in type(model).__mro__)
+
+
+def renames(model: Any, weights: Mapping[str, Tensor]) -> bool:
+    """Whether the weights lack the model's own keys, as those do that transformers 5 saves under earlier names."""
+    endings = {key.split(".", depth)[-1] for key in weights for depth in range(key.count(".") + 1)}
+    return is_pretrained(model) and not all(name in endings for name, _ in model.named_parameters())
+
+
+def renamed(model: Any, weights: Mapping[str, Tensor], source: object) -> dict[str, Tensor]:
+    """The weights as `from_pretrained` reads them, without those that it would have to make up."""
+    with pretrained("transformers", f"the checkpoint {source}", ()):
+        given = dict(config=copy.deepcopy(model.config), state_dict=dict(weights), ignore_mismatched_sizes=True)
+        twin, report = type(model).from_pretrained(None, output_loading_info=True, **given)
+    faulty = {
+        *report["missing_keys"],
+        *(each if isinstance(each, str) else each[0] for each in report["mismatched_keys"]),
+    }
+    unexpected = {name: weights.get(name, Tensor()) for name in report["unexpected_keys"]}
+    return {name: each for name, each in twin.state_dict().items() if name not in faulty} | unexpected
+
+
+def save_pretrained(model: Any, folder: Path, record: str | None) -> None:
+    """With its image processor, if it has one. The `record` goes into the config and into the weights' own files."""
+    vars(model.config).pop(origin.KEY, None)
+    model.config.update({origin.KEY: record} if record else {})
+    with pretrained("transformers", str(folder), (), "write"):
+        for part in filter(None, (model, origin.origin_of(model).processor)):
+            part.save_pretrained(folder)
+        for file in folder.glob("*.safetensors") if record else ():
+            weights = safetensors.torch.load(file.read_bytes())
+            file.write_bytes(safetensors.torch.save(weights, {"format": "pt", origin.KEY: str(record)}))
 
 
 def class_names(model: Any) -> list[str]:
     names = model.config.id2label
     return [str(names[index]) for index in sorted(names)]
+
+
+def saved_class_names(checkpoint: Path) -> list[str] | None:
+    """Those that a folder from `save_pretrained` gives its classes, if they are more than numbers."""
+    if not (file := checkpoint / "config.json").is_file():
+        return None
+    try:
+        names = json.loads(read_text(file))["id2label"]
+        names = [str(names[key]) for key in sorted(names, key=int)]
+    except (ValueError, KeyError, TypeError):
+        return None
+    return None if all(name.startswith("LABEL_") for name in names) else names
 
 
 def normalisation(processor: Any) -> tuple[tuple[float, ...], tuple[float, ...]]:

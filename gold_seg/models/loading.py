@@ -15,6 +15,7 @@ from gold_seg.errors import UserError
 from gold_seg.mmseg_import import import_mmseg
 from gold_seg.models import subnormals
 from gold_seg.models.devices import resolve_device
+from gold_seg.models.files import origin
 from gold_seg.models.files.checkpoints import load_weights, read_checkpoint
 from gold_seg.models.files.config_files import read_config_file
 from gold_seg.models.files.mmseg_configs import datasets, frame_pipeline, pipelines, settle, step_name
@@ -53,6 +54,7 @@ def load_model(
     if saved is not None:
         load_weights(model, nvlabs_segformer.convert_weights(model, saved.state_dict), str(checkpoint))
         subnormals.flush(model)
+        origin.note(model, trained_on=saved.trained_on)
     model.cfg = cfg
     model.dataset_meta = _dataset_meta(model, cfg, saved.meta if saved else {})
     return model.to(target).eval()

@@ -1,5 +1,6 @@
 """What is put around a model for inference, and adaptation has to get past: compiling, and switching off autograd."""
 
+import copy
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -67,9 +68,15 @@ def replace_inference_tensors(model: nn.Module) -> None:
             for tensors in holders:
                 for name, tensor in tensors.items():
                     if isinstance(tensor, Tensor) and tensor.is_inference():
-                        copy = tensor.data.clone()
-                        copy = nn.Parameter(copy, tensor.requires_grad) if isinstance(tensor, nn.Parameter) else copy
-                        tensors[name] = copies.setdefault(tensor, copy)
+                        twin = tensor.data.clone()
+                        twin = nn.Parameter(twin, tensor.requires_grad) if isinstance(tensor, nn.Parameter) else twin
+                        tensors[name] = copies.setdefault(tensor, twin)
+
+
+def copied(model: nn.Module) -> nn.Module:
+    """A deep copy, also where weight norm or pruning has left a computed weight, which `deepcopy` refuses."""
+    held = (each for module in model.modules() for each in vars(module).values() if isinstance(each, Tensor))
+    return copy.deepcopy(model, {id(each): each.detach().clone() for each in held if not each.is_leaf})
 
 
 def undecorated(forward: Callable[..., Any]) -> Callable[..., Any]:

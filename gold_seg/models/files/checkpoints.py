@@ -1,5 +1,6 @@
 """Read weights without running code from their file, and fit them to a model."""
 
+import copy
 import hashlib
 import json
 import logging
@@ -7,6 +8,7 @@ import os
 import pickle
 import re
 import zipfile
+from collections import OrderedDict
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,7 +19,7 @@ from torch import Tensor, nn
 
 from gold_seg.errors import UserError, unknown_name
 from gold_seg.models import subnormals
-from gold_seg.models.files import weight_sets
+from gold_seg.models.files import origin, weight_sets
 from gold_seg.models.files.restricted_pickle import load_restricted, plain
 
 logger = logging.getLogger(__name__)
@@ -30,30 +32,36 @@ class Checkpoint(NamedTuple):
     meta: dict[str, Any]
     #: All that the file holds. The tensors of `state_dict` are the very objects in it.
     content: Any = None
+    #: That of a file in safetensors, and otherwise None.
+    metadata: dict[str, str] | None = None
+    #: What `finetune` recorded of its frames, if it made these weights or those that they came from.
+    trained_on: Any = None
 
 
 def split_checkpoint(given: str | os.PathLike[str]) -> tuple[Path, str | None]:
-    """FILE:KEY names one of several sets of weights in a file."""
+    """FILE:KEY names one of several sets of weights in a file. A folder may be written as hf:FOLDER."""
     path, (file, _, key) = Path(given).expanduser(), str(given).rpartition(":")
+    if not path.exists() and str(given).startswith("hf:") and Path(str(given)[3:]).expanduser().is_dir():
+        return Path(str(given)[3:]).expanduser(), None
     named = file and not path.exists() and Path(file).expanduser().is_file()
     return (Path(file).expanduser(), key) if named else (path, None)
 
 
 def read_checkpoint(path: str | os.PathLike[str], *, trust: bool = False) -> Checkpoint:
-    """Read a PyTorch or safetensors file onto the CPU. Only `trust` lets it run code, as plain pickle does."""
+    """Read a PyTorch or safetensors file, or a folder from `save_pretrained`, onto the CPU.
+
+    Only `trust` lets it run code, as plain pickle does.
+    """
     if "://" in str(path):
         raise UserError(f"The checkpoint {path} is an address. Download it, and give the file.")
     path, key = split_checkpoint(path)
-    if not path.is_file():
-        raise UserError(f"The checkpoint {path} {'is a folder, not a file' if path.is_dir() else 'does not exist'}.")
-    with path.open("rb") as file:
-        start = file.read(512)
-    if start[8:9] == b"{" and start[4:8] == bytes(4):
-        content = _read_safetensors(path)
-    elif fault := _fault(path, start):
-        raise UserError(f"The checkpoint {path} {fault}.")
-    else:
-        content = _read_pickle(path, trust)
+    if not path.exists():
+        raise UserError(f"The checkpoint {path} does not exist.")
+    content, metadata = _read_folder(path, trust) if path.is_dir() else _read_file(path, trust)
+    if metadata is not None:
+        notes = {name: _parse_json(text) for name, text in metadata.items() if name != origin.KEY}
+        content = {"state_dict": content, "meta": notes}
+    record = (metadata or {}).get(origin.KEY) or _record_in(content)
     weights = _chosen_weights(content, path, key)
     if not weights:
         found = f"the keys {_some(list(map(str, content)))}" if isinstance(content, Mapping) else type(content).__name__
@@ -61,11 +69,31 @@ def read_checkpoint(path: str | os.PathLike[str], *, trust: bool = False) -> Che
     weights = {name.replace("_orig_mod.", ""): tensor for name, tensor in weights.items()}  # torch.compile's
     while all(name.startswith("module.") for name in weights):
         weights = _without_prefix(weights, "module.")
-    meta = content.get("meta") if isinstance(content, Mapping) else None
-    return Checkpoint(weights, plain(meta) if isinstance(meta, Mapping) else {}, content)
+    meta = plain(found) if isinstance(content, Mapping) and isinstance(found := content.get("meta"), Mapping) else {}
+    return Checkpoint(weights, meta, content, metadata, origin.read_record(record, path))
 
 
-def load_weights(model: nn.Module, state_dict: Mapping[str, Tensor], path: str | os.PathLike[str]) -> dict[str, Tensor]:
+def with_record(content: Any, trained_on: Any) -> Any:
+    """For `torch.save`. Each dict of tensors gets the record beside its layers' versions, where no loader minds it."""
+    if not isinstance(content, dict):
+        return content
+    marked: Any = copy.copy(content)
+    marked.update({key: with_record(each, trained_on) for key, each in content.items() if isinstance(each, dict)})
+    versions = OrderedDict(getattr(content, "_metadata", None) or {})
+    stale = versions.pop(origin.KEY, None)
+    if trained_on is not None and any(
+        isinstance(k, str) and "." in k and isinstance(v, Tensor) for k, v in content.items()
+    ):
+        versions[origin.KEY] = {"record": origin.record_text(trained_on)}
+        marked = OrderedDict(marked)
+    if stale or origin.KEY in versions:
+        marked._metadata = versions
+    return marked
+
+
+def load_weights(
+    model: nn.Module, state_dict: Mapping[str, Tensor], path: str | os.PathLike[str], quiet: bool = False
+) -> dict[str, Tensor]:
     """Load all the weights that predictions depend on, or none. Returns those tensors, by the model's names.
 
     `path` is for messages. A model that also takes another project's key names has a method `rename_key(name)`.
@@ -92,8 +120,11 @@ def load_weights(model: nn.Module, state_dict: Mapping[str, Tensor], path: str |
     given = {name: state_dict[key] for name, key in keys.items()}
     fitting = {name: tensor for name, tensor in given.items() if name in wanted and tensor.shape == wanted[name].shape}
     offered = [name for name in given if _matters(name)]
+    # safetensors keeps one name of a tensor that has several.
+    live = model.state_dict(keep_vars=True)
+    covered = {id(live[name]) for name in fitting}
     faults = {
-        "Missing keys": [name for name in needed if name not in given],
+        "Missing keys": [name for name in needed if name not in given and id(live[name]) not in covered],
         "Unexpected keys": [name for name in offered if name not in wanted],
         "Keys of another shape": [
             f"{name} is {list(given[name].shape)} where the model has {list(wanted[name].shape)}"
@@ -105,7 +136,7 @@ def load_weights(model: nn.Module, state_dict: Mapping[str, Tensor], path: str |
     if any(faults.values()):
         details = " ".join(f"{kind} ({len(names)}): {_some(names)}." for kind, names in faults.items() if names)
         raise UserError(f"The checkpoint {path} does not fit the model. {details}")
-    if unused := [key for key in sorted(state_dict.keys() - keys.values()) if _matters(key)]:
+    if not quiet and (unused := [key for key in sorted(state_dict.keys() - keys.values()) if _matters(key)]):
         others = [pair[0][:-1] for pair, reading in readings.items() if all(reading.get(n) in unused for n in needed)]
         advice = f" To use the other set, give it as {split_checkpoint(path)[0]}:{others[0]}." if others else ""
         logger.warning("These tensors of %s are not loaded into the model: %s.%s", path, _some(unused), advice)
@@ -160,14 +191,43 @@ def _fault(path: Path, start: bytes) -> str:
     return "" if "data.pkl" in names else "is a ZIP archive. Unpack it, and give the checkpoint inside"
 
 
-def _read_safetensors(path: Path) -> dict[str, Any]:
+def _read_folder(folder: Path, trust: bool) -> tuple[Any, dict[str, str] | None]:
+    for name in ("model.safetensors", "pytorch_model.bin"):
+        if (folder / name).is_file():
+            return _read_file(folder / name, trust)
+        stem, suffix = name.split(".")
+        if shards := [_read_file(each, trust) for each in sorted(folder.glob(f"{stem}-*-of-*.{suffix}"))]:
+            return {key: tensor for weights, _ in shards for key, tensor in weights.items()}, shards[0][1]
+    raise UserError(
+        f"The checkpoint {folder} is a folder without the model.safetensors or pytorch_model.bin that save_pretrained "
+        "writes. Give the file of weights."
+    )
+
+
+def _read_file(path: Path, trust: bool) -> tuple[Any, dict[str, str] | None]:
+    """Its content, and its metadata if it is in safetensors."""
+    with path.open("rb") as file:
+        start = file.read(512)
+    if start[8:9] != b"{" or start[4:8] != bytes(4):
+        if fault := _fault(path, start):
+            raise UserError(f"The checkpoint {path} {fault}.")
+        return _read_pickle(path, trust), None
     try:
-        with safetensors.safe_open(path, framework="pt") as file:
-            names, texts = file.keys(), file.metadata() or {}
-            weights = {name: file.get_tensor(name) for name in names}
+        with safetensors.safe_open(path, framework="pt") as tensors:
+            names = tensors.keys()
+            return {name: tensors.get_tensor(name) for name in names}, tensors.metadata() or {}
     except safetensors.SafetensorError as error:
         raise UserError(f"The checkpoint {path} {_DAMAGED}.") from error
-    return {"state_dict": weights, "meta": {key: _parse_json(text) for key, text in texts.items()}}
+
+
+def _record_in(content: Any) -> str | None:
+    if not isinstance(content, Mapping):
+        return None
+    metadata = getattr(content, "_metadata", None)
+    own = metadata.get(origin.KEY) if isinstance(metadata, Mapping) else None
+    return (
+        own.get("record") if isinstance(own, Mapping) else next(filter(None, map(_record_in, content.values())), None)
+    )
 
 
 def _parse_json(text: str) -> Any:

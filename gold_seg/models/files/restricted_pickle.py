@@ -4,6 +4,10 @@ Allowing the real classes would be unsafe: mmengine's `HistoryBuffer` is pickled
 can build arrays of raw pointers. So their names resolve to the stand-ins here, which only keep data.
 """
 
+import argparse
+import copy
+import datetime
+import pathlib
 import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
@@ -38,14 +42,16 @@ class _DType:
 
 
 class _Array:
-    """Becomes nested lists."""
+    """Becomes nested lists, or an array again if it holds numbers."""
 
     def __init__(self, *arguments: Any) -> None:
         self.values: Any = None
+        self.code: str | None = None
 
     def __setstate__(self, state: tuple) -> None:
         _, shape, dtype, fortran, data = state
         self.values = data if isinstance(data, list) else _numbers(dtype, data, shape, fortran)
+        self.code = None if isinstance(data, list) else dtype.code
 
 
 def _numbers(dtype: _DType, data: bytes, shape: tuple[int, ...] = (), fortran: bool = False) -> Any:
@@ -63,13 +69,20 @@ _STAND_INS: dict[Callable[..., Any], tuple[str, ...]] = {
     _Dropped: (
         "mmengine.logging.history_buffer.HistoryBuffer",
         "mmengine.config.config.Config",
-        "argparse.Namespace",
         "numpy.ndarray",
-        "torch.torch_version.TorchVersion",
         *(f"builtins.{name}" for name in ("getattr", "dict", "list", "int", "float", "range", "slice")),
-        *(f"datetime.{name}" for name in ("datetime", "date", "timedelta", "timezone")),
-        *(f"pathlib{module}.{name}Path" for module in ("", "._local") for name in ("Posix", "Windows")),
     ),
+    # These hold data and nothing else, so they are themselves.
+    argparse.Namespace: ("argparse.Namespace",),
+    torch.torch_version.TorchVersion: ("torch.torch_version.TorchVersion",),
+    **{getattr(datetime, name): (f"datetime.{name}",) for name in ("datetime", "date", "timedelta", "timezone")},
+    **{
+        # Another system's path can't be made here.
+        kind if isinstance(pathlib.Path(), kind) else pure: tuple(
+            f"pathlib{module}.{each.__name__}" for module in ("", "._local") for each in (kind, pure)
+        )
+        for kind, pure in ((pathlib.PosixPath, pathlib.PurePosixPath), (pathlib.WindowsPath, pathlib.PureWindowsPath))
+    },
     _Dictionary: ("mmengine.config.config.ConfigDict", "mmcv.utils.config.ConfigDict", "collections.defaultdict"),
     _DType: ("numpy.dtype",),
     _Array: ("numpy.core.multiarray._reconstruct", "numpy._core.multiarray._reconstruct"),
@@ -90,6 +103,31 @@ def load_restricted(file: IO[bytes]) -> Any:
     finally:
         torch.serialization.clear_safe_globals()
         torch.serialization.add_safe_globals(allowed)
+
+
+def restored(content: Any) -> tuple[Any, list[str]]:
+    """A file's content, fit to be saved again, and the entries that were dropped and are None in it."""
+    lost: list[str] = []
+
+    def visit(value: Any, path: str) -> Any:
+        if isinstance(value, argparse.Namespace):
+            return argparse.Namespace(**visit(vars(value), path))
+        if isinstance(value, dict):
+            # A copy keeps the class, and the attribute in which a state dict has its layers' versions.
+            kept = copy.copy(value)
+            kept.update({key: visit(each, f"{path}.{key}") for key, each in value.items()})
+            return kept
+        if type(value) in (list, tuple):
+            return type(value)(visit(each, path) for each in value)
+        if isinstance(value, _Array):
+            return np.array(value.values, value.code) if value.code and value.values else visit(value.values, path)
+        if isinstance(value, _Dropped | _DType) or value is _Dropped:
+            # mmengine's logs of a finished training are no loss.
+            lost.extend([] if path.startswith(".message_hub") else [path[1:]])
+            return None
+        return value
+
+    return visit(content, ""), lost
 
 
 def plain(value: Any) -> Any:

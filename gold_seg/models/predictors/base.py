@@ -12,6 +12,7 @@ from torch import Tensor
 
 from gold_seg.core.network import Network
 from gold_seg.models.devices import mixed_precision, resolve_device
+from gold_seg.models.files.origin import origin_of
 from gold_seg.models.predictors.settings import ModelSettings
 from gold_seg.models.segmentation.base import Adapting, Turns
 from gold_seg.models.segmentation.class_map import ClassMap
@@ -51,6 +52,11 @@ class Predictor(ABC):
     label_options: dict[str, Any] = {}
     #: Whether the model reads image files itself, and so may take more than 8-bit colour.
     reads_files = False
+
+    @property
+    def trained_on(self) -> Any:
+        """What `finetune` recorded inside the checkpoint of the frames that it learnt, or None."""
+        return origin_of(self.network.model).trained_on
 
     def use(self, method: Adapting, turns: Turns | None = None) -> None:
         """`turns` are for a segmentor with several cameras."""

@@ -21,7 +21,8 @@ from gold_seg.core.pixels import Pixels
 from gold_seg.errors import UserError, blamed_on, cause_of, out_of_memory
 from gold_seg.models import hugging_face
 from gold_seg.models.devices import memory_formats, resolve_device
-from gold_seg.models.files.checkpoints import load_weights, read_checkpoint, weights_digest
+from gold_seg.models.files import origin
+from gold_seg.models.files.checkpoints import load_weights, read_checkpoint, split_checkpoint, weights_digest
 from gold_seg.models.files.mmseg_configs import frame_pipeline, label_options, step_name
 from gold_seg.models.files.model_files import build_from_file
 from gold_seg.models.loading import load_model
@@ -276,8 +277,14 @@ class ModulePredictor(SegmentationPredictor):
             file = settings.checkpoint
             saved = None if file is None else read_checkpoint(file, trust=settings.trust_checkpoint)
             module, pixels, names = self._load(settings.model, settings)
+            origin.note(module, training={name: each.training for name, each in module.named_modules()})
             if saved is not None:
-                load_weights(module, saved.state_dict, str(file))
+                weights = saved.state_dict
+                if hugging_face.renames(module, weights):
+                    weights = hugging_face.renamed(module, weights, file)
+                load_weights(module, weights, str(file))
+                origin.note(module, trained_on=saved.trained_on)
+                names = hugging_face.saved_class_names(split_checkpoint(str(file))[0]) or names
             module.to(resolve_device(settings.device))
         else:
             names = getattr(module, "classes", None)

@@ -87,7 +87,9 @@ def convert_weights(model: nn.Module, weights: dict[str, Tensor]) -> dict[str, T
         if ".attn.kv." in name or name.startswith("decode_head.conv_seg."):
             continue
         if ".attn.q." in name and (keys_and_values := weights.get(name.replace(".q.", ".kv."))) is not None:
-            tensor = torch.cat([tensor, keys_and_values])
+            queries, tensor = tensor, torch.cat([tensor, keys_and_values])
+            # As views, so that what is written to the converted tensors reaches the file's.
+            queries.data, keys_and_values.data = tensor[: len(queries)], tensor[len(queries) :]
         if re.search(r"(mlp\.fc\d|linear_c\d\.proj)\.weight", name):
             tensor = tensor[..., None, None]
         for pattern, replacement in _RENAMES:

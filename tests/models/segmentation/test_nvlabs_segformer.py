@@ -5,6 +5,7 @@ import torch
 import torch.nn.functional as F
 
 import gold_seg
+from gold_seg.finetuning.checkpoint import write_like
 from gold_seg.models.predictors.loading import load_predictor
 from gold_seg.runs.config import resolve
 from tests.mmseg_models import zoo_config
@@ -100,3 +101,11 @@ def test_the_authors_checkpoint_loads_with_their_config_and_with_mmsegs(tmp_path
     for name in ("theirs.pth", "exported.pth"):
         logits = gold_seg.load_model(config, tmp_path / name)._forward(images)
         torch.testing.assert_close(logits, expected, atol=1e-4, rtol=1e-4)
+
+    model = gold_seg.load_model(config, tmp_path / "theirs.pth")
+    for parameter in model.parameters():
+        parameter.data *= 1.1
+    write_like(model, str(tmp_path / "theirs.pth"), False, tmp_path / "model.pth")
+    trained = torch.load(tmp_path / "model.pth")["state_dict"]
+    torch.testing.assert_close(authors_logits(images, trained), model._forward(images), atol=1e-4, rtol=1e-4)
+    torch.testing.assert_close(*(x["backbone.block1.0.attn.kv.weight"] * k for x, k in ((trained, 1), (weights, 1.1))))

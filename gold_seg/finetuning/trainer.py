@@ -40,7 +40,7 @@ WARM_UP_STEPS = 20
 MOST_RUNS = 3
 #: Training has diverged if the mean loss of `WINDOW` steps is this many times the least so far.
 WINDOW, DIVERGED = 25, 1.6
-SAVE_EVERY_SECONDS, FORMAT = 60
+SAVE_EVERY_SECONDS = 60
 
 
 class Trainer(Stateful):

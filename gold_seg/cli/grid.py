@@ -6,7 +6,7 @@ from gold_seg.errors import UserError
 
 #: The flags that set a key of the grid or of every run.
 KEYS = (
-    *("methods", "seeds", "model", "checkpoint", "trust_checkpoint", "prototypes", "batch_size", "device"),
+    *("methods", "seeds", "model", "checkpoint", "trust_checkpoint", "prototypes", "clean", "batch_size", "device"),
     *("data.source", "data.root", "data.max_frames"),
 )
 
@@ -16,6 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("config", metavar="CONFIG", help="a grid's config, such as those in configs/studies/")
     add("--work-dir", metavar="OUT", help="the grid's folder (default: work_dirs/ and the config's name)")
     add("--dry-run", action="store_true", help="list the cells as finished or missing, and run none")
+    add("--keep", nargs="+", default=[], metavar="METHOD", help="take its finished cells, though the code has changed")
     add("--no-plots", dest="plots", action="store_false", help="write the tables alone")
     add("--cfg-options", nargs="+", action="extend", metavar="K=V", help="for every run, as in data.per_domain=200")
 
@@ -32,6 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--input", nargs="+", default=[], help="each is a stream, in the place of the config's")
     add("--labels", nargs="+", default=[], metavar="FOLDER", help="one for each input")
     add("--source", dest="data.source", metavar="INPUT")
+    add("--clean", nargs="+", action="extend", metavar="FRAMES")
     add("--prototypes", metavar="FILE")
     add("--data-root", dest="data.root", metavar="FOLDER")
     add("--max-frames", dest="data.max_frames", type=int, metavar="N")
@@ -63,5 +65,6 @@ def run(arguments: argparse.Namespace) -> int:
     choose_streams(grid, arguments.streams, arguments.input, arguments.labels)
     folder = Path(arguments.work_dir or Path("work_dirs", Path(arguments.config).stem))
     cluster = Cluster(arguments.ray, **reserved) if arguments.ray else None
-    outcomes = run_grid(plan(grid, options, arguments.settings), folder, cluster, arguments.dry_run, arguments.plots)
+    cells = plan(grid, options, arguments.settings)
+    outcomes = run_grid(cells, folder, cluster, arguments.dry_run, arguments.plots, grid.titles, arguments.keep)
     return int(any(each.failure for each in outcomes))

@@ -19,4 +19,4 @@ def run(arguments: argparse.Namespace) -> None:
     folders = [folder.expanduser() for folder in arguments.runs]
     page = out or folders[0] / "report.html"
     with writing(page), locked(page) if folders[0].is_dir() else nullcontext():
-        print(write_report(folders, out))
+        print(*write_report(folders, out), sep="\n")

@@ -1,24 +1,22 @@
 """One cell: the key that its content gives it, and its run."""
 
-import ast
 import dataclasses
 import hashlib
-import importlib.util
-import inspect
 import json
 import tempfile
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 from gold_seg.errors import UserError
-from gold_seg.methods.registry import method_classes
+from gold_seg.methods.registry import find_method
 from gold_seg.runs import work_dir
 from gold_seg.runs.config import RunSettings
 from gold_seg.runs.experiment import Experiment
 from gold_seg.runs.loop import Run
+from gold_seg.storage import write_json
 from gold_seg.streams.fingerprints import fingerprint_files
 from gold_seg.studies.alignment import AlignmentRun
+from gold_seg.studies.code import method_digest, revision, without_layout
 from gold_seg.studies.efficiency import EfficiencyRun
 from gold_seg.studies.plan import Cell
 
@@ -35,7 +33,10 @@ LITERAL = (
     "save_predictions",
     "side_by_side",
     "video",
+    "gallery",
+    "amp",
 )
+MEASURED = "measured.json"
 
 
 def inputs_of(cell: Cell) -> RunSettings:
@@ -50,12 +51,15 @@ def digest_inputs(settings: RunSettings) -> str:
 
 
 def folder_name(cell: Cell, inputs: str) -> str:
-    """The same for the same weights, data, method and settings, whatever they are called in the grid."""
+    """METHOD-KEY-CODE. The key is the same for the same weights, data and settings, whatever the grid calls them."""
     name = cell.method if cell.method.endswith(".py") else cell.method.lower()
     literal = {key: getattr(cell.run, key) for key in LITERAL}
     device = cell.run.device if cell.probe == "efficiency" else None
-    key = _digest([inputs, _code(name), cell.method_values, literal, cell.probe, device])
-    return f"{Path(name).stem}-{key[:16]}"
+    key = _digest([inputs, cell.method_values, literal, cell.probe, device])
+    files = [Path(name).expanduser()] if name.endswith(".py") else []
+    files += [Path(__file__).with_name(f"{cell.probe}.py")] if cell.probe else []
+    code = method_digest(find_method(name, cell.run.task), files, bool(cell.run.clean))
+    return f"{Path(name).stem}-{key[:16]}-{code}"
 
 
 def run_cell(cell: Cell, inputs: str, folder: Path) -> None:
@@ -69,8 +73,19 @@ def run_cell(cell: Cell, inputs: str, folder: Path) -> None:
         identity = experiment.identity()
         # A probe's measurements are not part of the saved state.
         state = None if cell.probe else work_dir.saved_state(folder, identity)
+        write_json(folder / MEASURED, {"revision": revision()})
         RUNS[cell.probe](experiment, identity, folder, state).to_the_end()
         (folder / work_dir.STATE).unlink()
+
+
+def measured_at(folder: Path) -> str:
+    """The commit or version that ran a finished cell."""
+    try:
+        return str(json.loads((folder / MEASURED).read_bytes())["revision"])
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise UserError(
+            f"{folder / MEASURED} is missing or damaged. Delete its folder to run that cell again."
+        ) from error
 
 
 def run_cell_apart(cell: Cell, inputs: str) -> dict[str, bytes]:
@@ -88,22 +103,8 @@ def _content(experiment: Experiment) -> str:
     # An image set's fingerprint samples its images. An archive ends with checksums of all of them.
     named = (str(settings.data.get(key)) for key in ("input", "source"))
     archives = fingerprint_files(Path(name).expanduser() for name in named if name.lower().endswith(".npz"))
-    return _digest([[identity[key] for key in CONTENT], archives, model_file.endswith(".py") and _code(model_file)])
-
-
-def _code(method: str) -> str:
-    """Of the method's file, or of all the files of a shipped method that has a folder."""
-    if method.endswith(".py"):
-        return _without_layout(Path(method).expanduser().read_bytes())
-    file = Path(inspect.getfile(method_classes()[method]))
-    files = [file] if file.parent.name == "methods" else sorted(file.parent.rglob("*.py"))
-    return "".join(_without_layout(each.read_bytes()) for each in files)
-
-
-@cache
-def _without_layout(source: bytes) -> str:
-    """So that a comment or a line break costs no rerun."""
-    return ast.unparse(ast.parse(importlib.util.decode_source(source)))
+    code = model_file.endswith(".py") and without_layout(Path(model_file).expanduser().read_bytes())
+    return _digest([[identity[key] for key in CONTENT], archives, code])
 
 
 def _digest(content: Any) -> str:

@@ -1,34 +1,48 @@
 """Run what is missing of a grid, and write its tables and plots."""
 
+import glob
 import sys
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
-from typing import Any
 
-from gold_seg.errors import Interrupted, UserError
+from gold_seg.errors import Interrupted, UserError, unknown_name
 from gold_seg.runs import work_dir
 from gold_seg.storage import replacing, write_json
-from gold_seg.studies.cells import digest_inputs, folder_name, inputs_of, run_cell, run_cell_apart
+from gold_seg.studies.cells import digest_inputs, folder_name, inputs_of, measured_at, run_cell, run_cell_apart
 from gold_seg.studies.outcomes import Outcome, tabulate
 from gold_seg.studies.plan import Cell
 from gold_seg.studies.plots import write_plots
-from gold_seg.studies.tables import as_csv, as_latex, as_markdown
 from gold_seg.studies.workers import Cluster, Failure, Workers, in_process, on_ray
+from gold_seg.viz.montage import montage
+from gold_seg.viz.run_records import Run, read_run
+from gold_seg.viz.tables import Row, as_csv, as_latex, as_markdown, markdown
 
-CELLS = "cells"
+CELLS, MONTAGE = "cells", "plots/frames.png"
+MOST_COLUMNS = 9
 
 
 def run_grid(
-    cells: list[Cell], folder: Path, cluster: Cluster | None = None, dry_run: bool = False, plots: bool = True
+    cells: list[Cell],
+    folder: Path,
+    cluster: Cluster | None = None,
+    dry_run: bool = False,
+    plots: bool = True,
+    titles: Mapping[str, str] | None = None,
+    keep: Collection[str] = (),
 ) -> list[Outcome]:
-    """A dry run lists each cell as finished or missing, and writes nothing."""
+    """A dry run lists each cell as finished or missing, and writes nothing.
+
+    The methods in `keep` take their finished cells even if the code has changed since.
+    """
+    if stray := set(keep) - (methods := {cell.method for cell in cells}):
+        raise unknown_name("method to keep:", min(stray), methods)
     with (
         nullcontext() if dry_run else work_dir.claimed(folder, resume=True, overwrite=False),
         on_ray(cluster) if cluster else nullcontext(in_process) as workers,
     ):
-        outcomes = _look_up(cells, folder, workers)
+        outcomes = _look_up(cells, folder, workers, keep)
         missing = {each.folder: each for each in outcomes if not each.results and not each.failure}
         if dry_run:
             for each in outcomes:
@@ -43,12 +57,13 @@ def run_grid(
             for each in outcomes:
                 if each.folder in missing:
                     each.failure = failures.get(each.folder)
-                    each.results = None if each.failure else work_dir.read_results(folder / each.folder)
-            _report(outcomes, folder, plots)
+                    if not each.failure:
+                        _read(each, folder)
+            _report(outcomes, folder, plots, titles or {})
     return outcomes
 
 
-def _look_up(cells: list[Cell], folder: Path, workers: Workers) -> list[Outcome]:
+def _look_up(cells: list[Cell], folder: Path, workers: Workers, keep: Collection[str]) -> list[Outcome]:
     inputs = [inputs_of(cell) for cell in cells]
     digests = dict(workers({repr(each): partial(digest_inputs, each) for each in inputs}))
     if all(isinstance(each, Failure) and not each.details for each in digests.values()):
@@ -59,13 +74,27 @@ def _look_up(cells: list[Cell], folder: Path, workers: Workers) -> list[Outcome]
         if isinstance(digest, Failure):
             outcomes.append(Outcome(cell, failure=digest))
         else:
-            place = f"{CELLS}/{folder_name(cell, digest)}"
-            outcomes.append(Outcome(cell, digest, place, _kept_results(folder / place)))
+            place = folder / CELLS / folder_name(cell, digest)
+            place = _latest(place) if cell.method in keep else place
+            outcomes.append(_read(Outcome(cell, digest, f"{CELLS}/{place.name}"), folder))
     return outcomes
 
 
-def _kept_results(folder: Path) -> dict[str, Any] | None:
-    return work_dir.read_results(folder) if (folder / work_dir.RESULTS).exists() else None
+def _latest(place: Path) -> Path:
+    """The cell itself if it is finished, or else the latest that other code measured with the same key."""
+    finished = place.parent.glob(f"{glob.escape(place.name.rpartition('-')[0])}-*/{work_dir.RESULTS}")
+    return max(
+        (each.parent for each in finished), key=lambda each: (each == place, each.stat().st_mtime), default=place
+    )
+
+
+def _read(outcome: Outcome, folder: Path) -> Outcome:
+    if (folder / outcome.folder / work_dir.RESULTS).exists():
+        outcome.results, outcome.revision = (
+            work_dir.read_results(folder / outcome.folder),
+            measured_at(folder / outcome.folder),
+        )
+    return outcome
 
 
 def _run(missing: Mapping[str, Outcome], folder: Path, workers: Workers, apart: bool) -> dict[str, Failure]:
@@ -88,15 +117,36 @@ def _run(missing: Mapping[str, Outcome], folder: Path, workers: Workers, apart: 
     return failures
 
 
-def _report(outcomes: list[Outcome], folder: Path, with_plots: bool) -> None:
+def _report(outcomes: list[Outcome], folder: Path, with_plots: bool, titles: Mapping[str, str]) -> None:
     write_json(folder / "grid.json", {"cells": [each.describe() for each in outcomes]})
-    tables, failed = tabulate(outcomes), [each for each in outcomes if each.failure]
+    tables = tabulate(outcomes, titles)
     # The byte-order mark makes spreadsheets read UTF-8.
     _write(folder / "tables.csv", as_csv(tables).encode("utf-8-sig", "replace"))
     _write(folder / "tables.tex", as_latex(tables).encode(errors="replace"))
-    plots = write_plots(outcomes, folder) if with_plots else []
-    _write(folder / "tables.md", as_markdown(tables, failed, plots).encode(errors="replace"))
-    print(f"\n{as_markdown(tables[:1], failed, [])}\nAll tables and plots: {folder / 'tables.md'}")
+    plots = [*_write_montage(outcomes, folder, titles), *write_plots(outcomes, folder)] if with_plots else []
+    failures = [f"- Cell {markdown(f'{each.cell}: {each.failure.message}')}\n" for each in outcomes if each.failure]
+    failed = "".join(["\n## Failed\n\n", *failures]) if failures else ""
+    shown = "".join(["\n## Plots\n", *(f"\n![]({name})\n" for name in plots)]) if plots else ""
+    _write(folder / "tables.md", (as_markdown(tables) + failed + shown).encode(errors="replace"))
+    print(f"\n{as_markdown(tables[:1])}{failed}\nAll tables and plots: {folder / 'tables.md'}")
+
+
+def _write_montage(outcomes: list[Outcome], folder: Path, titles: Mapping[str, str]) -> list[str]:
+    """With more rows than fit side by side, each method shows its first setting."""
+    rows = list(dict.fromkeys(each.row for each in outcomes if each.results and each.cell.run.task == "segmentation"))
+    if len(rows) > MOST_COLUMNS:
+        rows = [next(row for row in rows if row[0] == method) for method in dict(rows)]
+    columns: dict[Row, dict[str, tuple[Run, str]]] = {}
+    for each in outcomes:
+        if each.results and each.row in rows:
+            streams = columns.setdefault((titles.get(each.row[0], each.row[0]), each.row[1]), {})
+            if each.cell.stream not in streams:
+                streams[each.cell.stream] = read_run(folder / each.folder), "adapted"
+    if (picture := montage(columns)) is None:
+        return []
+    with replacing(folder / MONTAGE) as partial_file:
+        picture.save(partial_file, "PNG")
+    return [MONTAGE]
 
 
 def _write(path: Path, content: bytes) -> None:

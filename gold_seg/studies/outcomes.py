@@ -1,19 +1,19 @@
 """What became of each cell, and the figures of all seeds side by side."""
 
 import dataclasses
-import math
-import statistics
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from gold_seg.studies.plan import Cell
 from gold_seg.studies.workers import Failure
+from gold_seg.viz.paper import SCORES
+from gold_seg.viz.tables import Figure, Row, Table
 
-#: By task: the score's title, its key in a run's results, and the key of its scores by domain.
-SCORES = {"segmentation": ("mIoU (%)", "miou", "mious"), "classification": ("Error (%)", "error", "errors")}
-Row = tuple[str, str]
+#: By task: the score's key in a run's results, and the key of its scores by domain.
+KEYS = {"segmentation": ("miou", "mious"), "classification": ("error", "errors")}
+STAND_IN = " (built-in stand-in)"
 
 
 @dataclass
@@ -25,6 +25,8 @@ class Outcome:
     folder: str = ""
     results: dict[str, Any] | None = None
     failure: Failure | None = None
+    #: The commit or version that measured it.
+    revision: str = ""
 
     @property
     def row(self) -> Row:
@@ -36,63 +38,63 @@ class Outcome:
         return place | {"folder": self.folder or None, "failure": self.failure and dataclasses.asdict(self.failure)}
 
 
-@dataclass
-class Figure:
-    """One value for each seed that has one."""
-
-    values: list[float] = field(default_factory=list)
-    failed: int = 0
-
-    @property
-    def mean(self) -> float | None:
-        return statistics.fmean(self.values) if self.values else None
-
-    @property
-    def deviation(self) -> float | None:
-        """The sample's standard deviation, with n − 1."""
-        return statistics.stdev(self.values) if len(self.values) > 1 else None
-
-    def add(self, value: float | None) -> None:
-        if value is not None and math.isfinite(value):
-            self.values.append(value)
-
-
-@dataclass
-class Table:
-    """A row is a method and a setting."""
-
-    title: str
-    rows: dict[Row, dict[str, Figure]] = field(default_factory=dict)
-
-    @property
-    def columns(self) -> list[str]:
-        return list(dict.fromkeys(column for figures in self.rows.values() for column in figures))
-
-
 def by_stream(outcomes: Sequence[Outcome]) -> dict[str, list[Outcome]]:
     """Figures of a stand-in never appear under the benchmark's bare name."""
     stand_ins = {each.cell.stream for each in outcomes if each.results and each.results["data"]["kind"] == "built-in"}
     streams: dict[str, list[Outcome]] = {}
     for each in outcomes:
-        streams.setdefault(each.cell.stream + " (built-in stand-in)" * (each.cell.stream in stand_ins), []).append(each)
+        streams.setdefault(each.cell.stream + STAND_IN * (each.cell.stream in stand_ins), []).append(each)
     return streams
 
 
-def tabulate(outcomes: Sequence[Outcome]) -> list[Table]:
+def tabulate(outcomes: Sequence[Outcome], titles: Mapping[str, str]) -> list[Table]:
     """The scores come first, then the time, then each stream's details. A table with no figure is left out."""
-    tables = {title: Table(title) for title, _, _ in SCORES.values()}
+    tables = {title: Table(title, better=better) for title, better in SCORES.values()}
     for stream, group in by_stream(outcomes).items():
         failed = Counter(each.row for each in group if each.failure)
         for outcome in group:
             for title, column, value in _figures(stream, outcome):
                 row = tables.setdefault(title, Table(title)).rows.setdefault(outcome.row, {})
                 row.setdefault(column, Figure(failed=failed[outcome.row])).add(value)
-    return [each for each in tables.values() if any(one.values for row in each.rows.values() for one in row.values())]
+    filled = [each for each in tables.values() if any(one.values for row in each.rows.values() for one in row.values())]
+    source_data = _source_data(outcomes)
+    for table in filled:
+        marked = {each: each.removesuffix(STAND_IN) + "†" for each in table.columns if each.endswith(STAND_IN)}
+        table.titles, table.source_data = {**titles, **marked}, source_data
+        table.notes += ["† marks a built-in stand-in, which gold-seg draws, and not the benchmark's data."] * bool(
+            marked
+        )
+        if table.better:
+            table.notes += _notes(outcomes, titles)
+    return filled
+
+
+def _source_data(outcomes: Sequence[Outcome]) -> dict[Row, str]:
+    phrases: dict[Row, dict[str, None]] = {}
+    for each in outcomes:
+        if each.results:
+            phrases.setdefault(each.row, {})[each.results.get("source_data") or "none"] = None
+    return {row: " or ".join(own) for row, own in phrases.items() if list(own) != ["none"]}
+
+
+def _notes(outcomes: Sequence[Outcome], titles: Mapping[str, str]) -> Iterator[str]:
+    """What each named setting stands for, and which code measured the cells."""
+    methods: dict[tuple[str, str], dict[str, None]] = {}
+    for cell in (each.cell for each in outcomes if not each.cell.setting.swept):
+        options = {key.removeprefix("method."): value for key, value in cell.setting.options.items() if key != "method"}
+        words = ", ".join(f"{key}={value}" for key, value in options.items())
+        if words and words != cell.setting.name and options != {"clean": []}:
+            methods.setdefault((cell.setting.name, words), {})[titles.get(cell.method, cell.method)] = None
+    for (name, words), takers in methods.items():
+        yield f"For {', '.join(takers)}, “{name}” is {words}."
+    if revisions := dict.fromkeys(each.revision for each in outcomes if each.revision):
+        yield f"Measured with gold-seg {' and '.join(revisions)}."
 
 
 def _figures(stream: str, outcome: Outcome) -> Iterator[tuple[str, str, float | None]]:
     """Table, column and value."""
-    (title, total, parts), results = SCORES[outcome.cell.run.task], outcome.results or {}
+    task, results = outcome.cell.run.task, outcome.results or {}
+    title, (total, parts) = SCORES[task][0], KEYS[task]
     yield title, stream, results.get(total)
     yield "Time per frame (ms)", stream, 1000 * results["seconds_per_frame"] if results else None
     if len(results.get(parts, ())) > 1:

@@ -28,13 +28,15 @@ class Grid:
     #: By name: a run config's path, or options with that path under `config`.
     streams: dict[str, Any] = field(default_factory=dict)
     methods: tuple[str, ...] = ("source", "gold")
-    #: Options by name. A method has those settings whose `method.` keys it takes.
+    #: By name: options, or a list of them for different methods. A method has those whose `method.` keys it takes.
     settings: dict[str, Any] = field(default_factory=dict)
     #: Values by key. Each value is one more setting.
     sweeps: dict[str, Any] = field(default_factory=dict)
     seeds: tuple[Seed, ...] = (0,)
     options: dict[str, Any] = field(default_factory=dict)
     probe: Literal["alignment", "efficiency"] | None = None
+    #: How the tables and the picture print a method's name.
+    titles: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass
@@ -147,7 +149,8 @@ def _runs(
 def _settings(grid: Grid, chosen: Sequence[str]) -> list[Setting]:
     settings = [
         Setting(str(name), _checked(options, f"the setting '{name}'", allowed="method"))
-        for name, options in grid.settings.items()
+        for name, entry in grid.settings.items()
+        for options in (entry if isinstance(entry, list | tuple) else [entry])
     ]
     for key, values in grid.sweeps.items():
         if not isinstance(values, list | tuple) or not values:
@@ -156,7 +159,7 @@ def _settings(grid: Grid, chosen: Sequence[str]) -> list[Setting]:
         settings += [
             Setting(f"{short}={each}", _checked({key: each}, "a sweep"), (short, str(each))) for each in values
         ]
-    settings = list({each.name: each for each in settings}.values())
+    settings = list({(each.name, each.options.get("method")): each for each in settings}.values())
     known = {each.name for each in settings} | {each.swept[0] for each in settings if each.swept}
     for name in chosen:
         if name not in known:

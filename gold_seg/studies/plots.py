@@ -14,8 +14,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from gold_seg.storage import replacing
-from gold_seg.studies.outcomes import SCORES, Figure, Outcome, by_stream
-from gold_seg.studies.tables import one_line
+from gold_seg.studies.outcomes import KEYS, Outcome, by_stream
+from gold_seg.viz.paper import SCORES
+from gold_seg.viz.tables import Figure, one_line
 
 PANELS_PER_ROW = 3
 #: Without `parse_math`, a name with dollar signs stays text.
@@ -52,7 +53,8 @@ def write_plots(outcomes: Sequence[Outcome], folder: Path) -> list[str]:
 
 def _lines(outcome: Outcome, sweeps: list[str]) -> Iterator[tuple[str, tuple[str, str], str, list[tuple[Any, Any]]]]:
     """Plot, axis labels, line and points."""
-    (title, total, _), results = SCORES[outcome.cell.run.task], outcome.results or {}
+    task, results = outcome.cell.run.task, outcome.results or {}
+    title, total = SCORES[task][0], KEYS[task][0]
     label, setting = ", ".join(filter(None, outcome.row)), outcome.cell.setting
     if (score := results.get(total)) is not None:
         if setting.swept:

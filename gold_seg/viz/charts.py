@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from gold_seg.viz.comparison import COLOURS, GREYS, Entry
+from gold_seg.viz.run_records import SIGNALS
 
 MOST_CLASSES = 15
 ALL_CAMERAS = "all cameras"
@@ -56,6 +57,8 @@ def sections(entries: Sequence[Entry]) -> dict[str, list[Chart]]:
             camera: [line for entry in entries if (line := _line(entry, figure, scale, camera))]
             for camera in (cameras if cameras and figure != "running" else [""])
         }
+        if figure in SIGNALS:
+            views = {camera: [line for line in series if _moves(line)] for camera, series in views.items()}
         return Chart(title, note, views, unit, from_zero=from_zero)
 
     charts = {
@@ -127,6 +130,12 @@ def _line(entry: Entry, figure: str, scale: float, camera: str) -> Series | None
     )
 
 
+def _moves(line: Series) -> bool:
+    """A signal that stays level is of a part that the method lacks, or that never acted."""
+    values = [value for value in line.y if value is not None]
+    return len(set(values)) > 1 or len(line.y) == 1
+
+
 def _agreements(entry: Entry) -> list[Series]:
     if entry.run.audit is None:
         return []
@@ -164,12 +173,14 @@ def _class_shares(entry: Entry) -> list[Series]:
 
 def _spectra(entry: Entry, item: str) -> list[Series]:
     stretches = [stretch for stretch in entry.run.timeline.stretches if "spectrum" in stretch.counts]
-    series = []
+    series: list[Series] = []
     for place, colour in {0: GREYS[0], len(stretches) // 2: COLOURS[1], len(stretches) - 1: COLOURS[0]}.items():
         values = stretches[place].mean("spectrum") if stretches else np.zeros(1)
         if kept := values[values > max(values.max() * NOISE, 0)].tolist():
             label, ranks = f"{item} {stretches[place].last:,}", list(range(1, len(kept) + 1))
-            series.append(Series(label, colour, ranks, [_short(value) for value in kept]))
+            shown = [_short(value) for value in kept]
+            if all(each.y != shown for each in series):
+                series.append(Series(label, colour, ranks, list(shown)))
     return series
 
 

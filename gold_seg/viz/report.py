@@ -1,39 +1,62 @@
 """One self-contained page about finished runs."""
 
 import dataclasses
+import io
 import json
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from PIL import Image
 
 from gold_seg.errors import UserError
 from gold_seg.viz.charts import sections
 from gold_seg.viz.comparison import Entry, cautions, compare, data_name
 from gold_seg.viz.files import replacing
 from gold_seg.viz.gallery import MOST_FRAMES
+from gold_seg.viz.montage import montage
 from gold_seg.viz.pages import address, render
+from gold_seg.viz.paper import arranged
 from gold_seg.viz.run_records import read_run
+from gold_seg.viz.tables import as_latex, as_markdown
 
 LARGEST = 19_000_000
+PREVIEW = 3000
 
 
-def write_report(folders: Sequence[Path], out: Path | None = None) -> Path:
-    """Returns the page's file: `out`, or report.html in the first run's folder."""
+def write_report(folders: Sequence[Path], out: Path | None = None) -> list[Path]:
+    """Returns the files, first the page: `out`, or report.html in the first run's folder.
+
+    Several runs also get their table and picture as files beside it, for a paper.
+    """
     if out and out.suffix.lower() not in (".html", ".htm"):
         raise UserError(f"--out must name a file that ends in .html, not {out}.")
     runs = list({run.folder.resolve(): run for run in map(read_run, folders)}.values())
-    entries = compare(runs)
-    room = LARGEST - len(_render(entries, {}))
-    out = out or runs[0].folder / "report.html"
-    page = _render(entries, _scrubber(entries, room))
-    with replacing(out) as file:
-        file.write_bytes(page)
-    return out
+    entries, out = compare(runs), out or runs[0].folder / "report.html"
+    table, columns = arranged(entries)
+    picture = montage(columns)
+    preview = picture and _encoded(picture.reduce(-(-max(picture.size) // PREVIEW)), "JPEG")
+    room = LARGEST - len(_render(entries, preview, {}))
+    files = {out: _render(entries, preview, _scrubber(entries, room))}
+    if runs[1:] and picture:
+        files[out.with_suffix(".frames.png")] = _encoded(picture, "PNG")
+    if runs[1:] and any(entry.score.total is not None for entry in entries):
+        for suffix, write in (".table.md", as_markdown), (".table.tex", as_latex):
+            files[out.with_suffix(suffix)] = write([table]).encode(errors="replace")
+    for path, content in files.items():
+        with replacing(path) as file:
+            file.write_bytes(content)
+    return list(files)
 
 
-def _render(entries: list[Entry], scrubber: dict[str, Any]) -> bytes:
+def _encoded(picture: Image.Image, kind: str) -> bytes:
+    encoded = io.BytesIO()
+    picture.save(encoded, kind, quality=88, subsampling=0)
+    return encoded.getvalue()
+
+
+def _render(entries: list[Entry], preview: bytes | None, scrubber: dict[str, Any]) -> bytes:
     own = [entry for entry in entries if not entry.beside]
     lead = next((entry for entry in own if not entry.plain), own[0])
     charts = sections(entries)
@@ -48,6 +71,7 @@ def _render(entries: list[Entry], scrubber: dict[str, Any]) -> bytes:
         flattened=_flattened,
         entries=entries,
         own=own,
+        preview=preview,
         lead=lead,
         segmenting=lead.run.task == "segmentation",
         labelled=any(entry.score.total is not None for entry in entries),

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from gold_seg.paths import CONFIGS
-from gold_seg.studies.plan import plan, read_grid
+from gold_seg.studies.plan import Grid, plan, read_grid
 from tests.mmseg_models import STREET_CONFIG, STREET_WEIGHTS, write_drive
 
 STUDIES = sorted(path.stem for path in (CONFIGS / "studies").glob("*.py"))
@@ -51,3 +51,18 @@ def test_a_stand_in_is_named(grid, no_plots):
     words = "--methods", "bn", "--seeds", 0, "--streams", "CIFAR10-C", "--max-frames", 8
     assert grid(*words, config="configs/studies/main_cls.py") == 0
     assert list(grid.figures("Error")) == [("bn", "", "CIFAR10-C (built-in stand-in)")]
+
+
+def test_the_papers_table_gives_each_rival_both_protocols():
+    cells = [cell for cell in plan(*read_grid("configs/studies/main_seg.py", {})) if cell.stream == "highway"]
+    rows = {(cell.method, cell.setting.name): cell for cell in cells}
+    for method in ("memo", "tent", "cotta", "gold-paper"):
+        values = rows[method, "paper"].method_values
+        assert (values["optimizer"], values["lr"], values["weight_decay"]) == ("adam", 1e-3, 0)
+        assert not values.get("forget") and not values.get("crops")
+    for method in ("memo", "tent", "cotta"):
+        own = plan(Grid({"highway": f"configs/carla/{method}_highway.py"}, (method,)), {})[0]
+        assert rows[method, "benchmark"].method_values == own.method_values
+    assert (
+        not rows["gold", "no source data"].run.clean and rows["gold", "no adapter"].method_values["adapter_rate"] == 0
+    )

@@ -10,6 +10,7 @@ import torch
 from PIL import Image
 
 from gold_seg.cli import main
+from gold_seg.studies.code import revision
 
 #: At its third step, it does what the file `fate` says, once.
 NOISY = """
@@ -69,9 +70,10 @@ def test_a_cell_is_new_when_its_content_is(grid, noisy, signs, capsys, no_plots)
     assert (run(), run(), run("--seeds", 0, 1)) == (2, 0, 2)
     assert run(streams={"renamed": grid.stream}, sweeps={"method.lr": [1e-3]}) == 0
     assert run("--cfg-options", "method.lr=0.5") == 1
-    Path(noisy).write_text(NOISY + "# A comment.\n")
+    Path(noisy).write_text('"""A docstring."""' + NOISY + "# A comment.\n")
     assert run() == 0
     Path(noisy).write_text(NOISY.replace("10 *", "5 *"))
+    assert (run("--keep", noisy), run("--keep", noisy, "--seeds", 2, "--dry-run")) == (0, 2)
     assert run() == 1
     arrays = dict(np.load(signs))
     arrays["images"][5, 0, 0] += 1
@@ -109,10 +111,29 @@ def test_the_documented_grid_gives_each_method_its_settings(grid, capsys):
     ]
 
 
-def test_gold_takes_the_settings_of_its_other_task(grid, capsys):
-    options = {"method.learner": "confidence", "method.pull_back": 0.5}
-    assert grid("--dry-run", methods=["gold"], options=options, settings={"half": {"method.balance": 0.5}}) == 0
-    assert "gold, half, seed 0: missing" in capsys.readouterr().out
+def test_one_name_holds_a_setting_for_each_method_and_the_table_spells_it_out(grid, no_plots):
+    settings = {"theirs": [{"method": "tent", "method.lr": 0.5}, {"method": "bn", "method.norm_share": 0.1}]}
+    assert grid(methods=["tent", "bn"], settings=settings, titles={"tent": "TENT"}) == 0
+    page = Path("out/tables.md").read_text(encoding="utf-8")
+    assert "For TENT, “theirs” is lr=0.5. For bn, “theirs” is norm_share=0.1." in page
+    assert f"Measured with gold-seg {revision()}." in page
+    assert (
+        json.loads(Path("out", grid.cells()[0]["folder"], "results.json").read_text())["settings"]["method"]["lr"]
+        == 0.5
+    )
+
+
+@pytest.mark.slow
+def test_a_folder_that_an_earlier_release_stored_opens(tmp_path, monkeypatch):
+    stored = Path(__file__).parents[1] / "compatibility"
+    monkeypatch.chdir(shutil.copytree(stored / "format_2_1cc1ae3", tmp_path / "here"))
+    cells = sorted(shutil.copytree(stored / "format_2_34134b3/grid", Path("grid")).glob("cells/*"))
+    before = {file: file.read_bytes() for cell in cells for file in cell.iterdir()}
+    assert main(["grid", str(stored / "format_2_34134b3/grid.py"), "--work-dir", "grid", "--no-plots"]) == 0
+    assert re.search(r"\| source +\| +44.55 \|", Path("grid/tables.md").read_text(encoding="utf-8"))
+    assert all(file.read_bytes() == content for file, content in before.items())
+    assert main(["report", *map(str, cells), "--out", "old.html"]) == 0
+    assert all(score in Path("old.table.md").read_text(encoding="utf-8") for score in (" 44.55 ", "**81.98**"))
 
 
 def test_a_file_never_stands_in_for_the_method_beside_it(grid, capsys):
@@ -141,6 +162,7 @@ def test_names_stay_text(grid):
         (["--methods", "tnet"], {}, "Did you mean 'tent'"),
         (["--seeds", "-1"], {}, "seeds must be"),
         (["--streams", "sign"], {}, "Did you mean 'signs'"),
+        (["--keep", "tnet"], {}, "Did you mean 'tent'"),
         (["--settings", "x"], {}, "Unknown setting 'x'"),
         (["--cfg-options", "method.lrr=1"], {}, "Did you mean 'lr'"),
         (["--cfg-options", "seed=1"], {}, "--seeds"),

@@ -42,6 +42,8 @@ def test_a_labelled_drive_shows_its_figures_and_wipes(tmp_path, visit):
     assert page.locator(".built-in").is_visible()
     assert page.locator(".caution").count() == 0
     assert {"mIoU by frame", "mIoU so far", "Time per frame", "Spectrum", "Drift"} <= set(titles(page))
+    assert not {"Adapter norm", "Blend weight"} & set(titles(page))  # they stay level
+    assert page.eval_on_selector(".montage", "picture => picture.naturalWidth") > 1000
 
     plot = page.locator("#stream .plot").first
     plot.hover(position={"x": plot.bounding_box()["width"] - 5, "y": 100})

@@ -1,13 +1,13 @@
 import argparse
 from pathlib import Path
 
-from gold_seg.cli.run_arguments import parse_options
+from gold_seg.cli.run_arguments import add_fitting_arguments, parse_options
 from gold_seg.errors import UserError
 
 #: The flags that set a key of the grid or of every run.
 KEYS = (
     *("methods", "seeds", "model", "checkpoint", "trust_checkpoint", "prototypes", "clean", "batch_size", "device"),
-    *("data.source", "data.root", "data.max_frames"),
+    *("height", "class_map", "data.source", "data.root", "data.max_frames"),
 )
 
 
@@ -26,10 +26,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--streams", nargs="+", default=[], metavar="NAME", help="some of the config's streams, or run configs")
     add("--settings", nargs="+", default=[], metavar="NAME", help="some of the config's settings or sweeps")
 
-    add = parser.add_argument_group("another model or other data, as for `test` and `cls`").add_argument
+    group = parser.add_argument_group("another model or other data, as for `test` and `cls`")
+    add = group.add_argument
     add("--model")
     add("--checkpoint", metavar="FILE")
     add("--trust-checkpoint", action="store_true", default=None, help="allow unrestricted pickle, which can run code")
+    add_fitting_arguments(group)
     add("--input", nargs="+", default=[], help="each is a stream, in the place of the config's")
     add("--labels", nargs="+", default=[], metavar="FOLDER", help="one for each input")
     add("--source", dest="data.source", metavar="INPUT")

@@ -11,8 +11,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from gold_seg.storage import locked
-    from gold_seg.viz.files import writing
+    from gold_seg.storage import locked, writing
     from gold_seg.viz.report import write_report
 
     out = arguments.out and arguments.out.expanduser()

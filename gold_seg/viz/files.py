@@ -6,7 +6,7 @@ from typing import Any
 
 from PIL import Image
 
-from gold_seg.storage import replacing, settle, writing  # noqa: F401
+from gold_seg.storage import writing
 
 
 def save_picture(picture: Image.Image, path: Path, **options: Any) -> None:

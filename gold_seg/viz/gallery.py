@@ -8,8 +8,9 @@ import math
 from collections.abc import Callable
 from pathlib import Path
 
+from gold_seg.storage import replacing
 from gold_seg.viz.drawing import Palette, colour_map
-from gold_seg.viz.files import replacing, save_picture
+from gold_seg.viz.files import save_picture
 from gold_seg.viz.shot import BROKE, CHANGE_COLOURS, CHANGED, FIXED, SAME, Shot
 
 MOST_FRAMES = 40

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 from PIL import Image
 
+from gold_seg.storage import writing
 from gold_seg.viz.drawing import Painter, Palette
-from gold_seg.viz.files import save_picture, writing
+from gold_seg.viz.files import save_picture
 from gold_seg.viz.gallery import Gallery
 from gold_seg.viz.shot import Shot
 

@@ -11,9 +11,9 @@ import numpy as np
 from PIL import Image
 
 from gold_seg.errors import UserError
+from gold_seg.storage import replacing
 from gold_seg.viz.charts import sections
 from gold_seg.viz.comparison import Entry, cautions, compare, data_name
-from gold_seg.viz.files import replacing
 from gold_seg.viz.gallery import MOST_FRAMES
 from gold_seg.viz.montage import montage
 from gold_seg.viz.pages import address, render

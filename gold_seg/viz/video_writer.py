@@ -10,8 +10,8 @@ import av
 from PIL import Image, ImageOps
 
 from gold_seg.errors import UserError
+from gold_seg.storage import replacing, settle, writing
 from gold_seg.viz.drawing import PAPER
-from gold_seg.viz.files import replacing, settle, writing
 
 DEFAULT_RATE = 10
 # Without B-frames a part can be cut after any frame.

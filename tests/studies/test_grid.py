@@ -3,6 +3,7 @@ import json
 import re
 import shutil
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -79,6 +80,28 @@ def test_a_cell_is_new_when_its_content_is(grid, noisy, signs, capsys, no_plots)
     arrays["images"][5, 0, 0] += 1
     np.savez("signs.npz", **arrays)
     assert run() == 2
+
+
+@pytest.mark.slow
+def test_a_height_a_class_map_and_clean_frames_make_new_cells(grid, school, capsys, no_plots):
+    def folders(*words):
+        outcomes = []
+        with mock.patch("gold_seg.studies.grid._run", lambda missing, *_, **__: outcomes.extend(missing) or {}):
+            assert grid(*words, streams={"night": stream}, methods=["tent", "gold-paper"]) == 0
+        return set(outcomes)
+
+    stream = {"model": school.flags[1], "checkpoint": str(school.flags[3]), "data.input": str(school.night)}
+    plain = folders()
+    assert not plain & folders("--height", 32)
+    Path("map.csv").write_text("id,name,model\n0,warm,red\n1,cold,green+blue\n")
+    mapped = folders("--class-map", "map.csv")
+    Path("map.csv").write_text("id,name,model\n0,warm,red+green\n1,cold,blue\n")
+    assert not mapped & (plain | folders("--class-map", "map.csv"))
+    shutil.copytree(school.clean, "clean")
+    informed = folders("--clean", "clean")
+    Path("clean/00.png").unlink()
+    for other in (plain, folders("--clean", "clean")):
+        assert [each.split("-")[0] for each in informed & other] == ["cells/tent"]
 
 
 def test_failed_cells_stop_no_others_and_are_tried_again(grid, noisy, capsys, no_plots):

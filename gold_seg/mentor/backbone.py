@@ -31,7 +31,10 @@ class Backbone:
         with pretrained(name, f"the mentor's backbone {name}", files=("config.json",)) as (transformers, place):
             config = transformers.AutoConfig.from_pretrained(place, trust_remote_code=False)
             if config.model_type not in KINDS:
-                raise UserError(f"The mentor's backbone must be a DINOv2, and {name} is a {config.model_type} model.")
+                raise UserError(
+                    f"The mentor's backbone must be a DINOv2, and {name} is a {config.model_type} model. If that is a "
+                    f"segmentor, `finetune` takes it as --mentor hf:{name}."
+                )
             model, report = transformers.AutoModel.from_pretrained(place, output_loading_info=True)
         if report["missing_keys"]:
             raise UserError(f"The mentor's backbone {name} lacks weights, such as {min(report['missing_keys'])}.")

@@ -34,4 +34,5 @@ def mentor_from_clean(predictor: Predictor, stream: Stream, backbone_name: str |
     assert isinstance(network, SegmentationNetwork)
     backbone = Backbone(backbone_name or DEFAULT, network.device)
     frames = clean_inputs(predictor, stream, MENTOR_FRAMES)
-    return Mentor(head_from(network, frames, lambda images: network(images).logits, backbone), "", backbone)
+    head = head_from(network, frames, lambda images: network(images).logits, backbone)
+    return Mentor(head, "", backbone, predictor.class_map)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from gold_seg.core.random_state import RandomState
 from gold_seg.errors import UserError
 from gold_seg.mentor.backbone import Backbone
 from gold_seg.methods.source_data import Calibration, MentorHead
+from gold_seg.models.segmentation.class_map import ClassMap
 from gold_seg.progress import progress_bar
 
 STEPS, PATCHES_A_STEP, RATE, PENALTY = 300, 2048, 3e-3, 0.02
@@ -31,11 +33,29 @@ COPING, LOST = 0.8, 0.5
 MENTOR_FRAMES = 48
 
 
+class Judge(Protocol):
+    """What a comparison asks of a mentor of either kind, in the classes that are scored."""
+
+    @property
+    def known(self) -> np.ndarray:
+        """(C,): which classes it can tell."""
+
+    def map_of(self, frame: np.ndarray) -> np.ndarray:
+        """Its class ids (H, W) for uint8 RGB (H, W, 3)."""
+
+
 class Mentor:
-    """Loads the backbone that the calibration names, or `backbone` if that has moved. `purpose` is for messages."""
+    """Loads the backbone that the calibration names, or `backbone` if that has moved. `purpose` is for messages.
+
+    The head has the network's classes. With a `class_map`, `map_of` and `known` are in the user's.
+    """
 
     def __init__(
-        self, calibration: Calibration | MentorHead | None, purpose: str, backbone: Backbone | str | None = None
+        self,
+        calibration: Calibration | MentorHead | None,
+        purpose: str,
+        backbone: Backbone | str | None = None,
+        class_map: ClassMap | None = None,
     ) -> None:
         head = calibration.mentor if isinstance(calibration, Calibration) else calibration
         if head is None:
@@ -52,7 +72,12 @@ class Mentor:
                 f"The backbone {backbone.name} has other weights than those that the mentor was fitted on. "
                 "Pass those as --mentor, or fit the mentor again."
             )
-        self.head, self.backbone = head._replace(backbone=backbone.name), backbone
+        self.head, self.backbone, self.class_map = head._replace(backbone=backbone.name), backbone, class_map
+
+    @property
+    def known(self) -> np.ndarray:
+        own = self.head.known.cpu().numpy()
+        return np.array([own[list(each)].any() for each in self.class_map.members]) if self.class_map else own
 
     def __call__(self, pixels: Tensor, size: Sequence[int] | None = None) -> Tensor:
         """Logits (N, C, *size) for RGB in [0, 1], by default one a patch. Only the known classes' mean anything."""
@@ -66,7 +91,8 @@ class Mentor:
     def map_of(self, frame: np.ndarray) -> np.ndarray:
         """Its own class ids (H, W) for uint8 RGB (H, W, 3)."""
         pixels = torch.tensor(frame, device=self.head.weight.device).permute(2, 0, 1)[None] / 255
-        return self.classes(self(pixels, frame.shape[:2]))[0].cpu().numpy()
+        logits = self(pixels, frame.shape[:2]).masked_fill(~self.head.known[:, None, None], -torch.inf)
+        return (self.class_map.merge(logits) if self.class_map else logits)[0].max(0).indices.cpu().numpy()
 
     def joint(self, own: Tensor, model: Tensor, weight: float = MENTOR_WEIGHT) -> Tensor:
         """Log-probabilities from its own logits and the model's.

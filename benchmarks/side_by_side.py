@@ -1,7 +1,7 @@
 """Score, time and memory of methods over plain inference, taking turns on every frame in one process.
 
     python benchmarks/side_by_side.py [CONFIG] [--model ... --input ... as for gold-seg test] \\
-        --methods bn gold "gold budget=1.35"
+        --methods bn gold "gold adapter_rate=0"
 
 Time is the wall clock, so leave the machine alone. Memory is the peak of live tensors, weights included, measured
 afterwards over the last frames. Every row has the same precision, memory layout and threads.

@@ -1,191 +1,188 @@
-"""The manual's tables, from the figures. Each stands between `<!-- table: NAME -->` and `<!-- end -->`."""
+"""How each table of the manual is measured. It stands between `<!-- table: NAME -->` and `<!-- end -->`."""
 
 import math
 import re
+import shutil
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
-from statistics import fmean, stdev
-from typing import Any
+from statistics import fmean
 
-from suite import classification, measuring
-from suite.figures import ROOT, Cell, Figures
-from suite.plan import CASES, COLUMNS, RIVALS, column_of
+from suite import classification, growth, scores
+from suite.figures import ROOT, Sheet, as_markdown, read_figures, sheet
+from suite.plan import CASES, COLUMNS, PILES, RIVALS, Column
+from suite.scores import Score
+from suite.work import Work, finished
 
-from gold_seg.errors import UserError, unknown_name
+from gold_seg.errors import UserError
+from gold_seg.studies.grid import MONTAGE
+from gold_seg.studies.outcomes import tabulate
+from gold_seg.studies.plan import plan, read_grid
+from gold_seg.viz.tables import markdown_cells
 
 PAGES = (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+PICTURE = ROOT / "docs/images/methods.png"
 MARKED = re.compile(r"(<!-- table: (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
-#: A case and one of its rows.
-Line = tuple[str, str]
+CHANGES = "In brackets is the change from the model that is not adapted, with its 90 % interval from the frames."
+LABELLED = [name for name, case in CASES.items() if not case.boxes]
+BOXED = [name for name, case in CASES.items() if case.boxes]
+TIMED = [name for name, case in CASES.items() if case.timed]
 
 
-def of_one_code(figures: Figures) -> Figures:
-    if len(codes := {each.code: cell for cell, each in figures.items()}) > 1:
-        cells = " and ".join(map(str, codes.values()))
-        raise UserError(f"No table may mix figures of different code, as {cells} are. Measure the rest first.")
-    return figures
+def paper(work: Work) -> Sheet:
+    grid, options = read_grid("configs/studies/main_seg.py", {"device": work.device})
+    outcomes = finished(plan(grid, options), work.folder / "paper", plots=True, titles=grid.titles, keep=work.keep)
+    return Sheet(*markdown_cells(tabulate(outcomes, grid.titles)[0]))
 
 
-def of_whole_cases(figures: Figures) -> Figures:
-    """A case with a hole enters no table."""
-    holed = {cell.case for cell in measuring.cells(list(COLUMNS)) if cell not in figures}
-    return {cell: each for cell, each in of_one_code(figures).items() if cell.case not in holed}
+def signed(value: float) -> str:
+    return f"{value:+z.1f}".replace("-", "−")
 
 
-def at_hand(figures: Figures, kind: str, cases: Iterable[str] = CASES) -> list[str]:
-    return [case for case in cases if any(cell[:2] == (kind, case) for cell in figures)]
+def shown(score: Score, column: str = "") -> str:
+    return f"{score.value:.1f}" + f" ({signed(score.change)} ± {score.margin:.1f})" * (column != "source")
 
 
-def by_seed(figures: Figures, line: Line, column: str) -> list[float]:
-    found = [each.figures[line[1]] for cell, each in figures.items() if cell[:3] == ("scores", line[0], column)]
-    if not found:
-        raise UserError(f"No table may have a hole, and {line[0]} lacks {column}. Measure the rest first.")
-    return found
-
-
-def score(figures: Figures, line: Line, column: str) -> str:
-    values = by_seed(figures, line, column)
-    spread = round(stdev(values), 1) if values[1:] else 0
-    runs = (each.figures for cell, each in figures.items() if cell[:3] == ("scores", line[0], column))
-    refused = any("finetuning" in each and not each["finetuning"]["chosen"] for each in runs)
-    return f"{fmean(values):.1f}" + f" ± {spread}" * bool(spread) + " (no step)" * refused
-
-
-def lines_of(figures: Figures, cases: Iterable[str]) -> list[Line]:
-    return [(case, row) for case in at_hand(figures, "scores", cases) for row in CASES[case].rows]
-
-
-def markdown(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    lines = [f"| {' | '.join(map(str, row))} |\n" for row in (headings, *rows)]
-    if not lines[1:] or not headings[1:]:
-        return "No case of this table is measured.\n"
-    return "".join([lines[0], "|" + "---|" * len(headings) + "\n", *lines[1:]])
-
-
-def scores(figures: Figures, cases: Iterable[str], columns: Sequence[str] = tuple(COLUMNS)) -> str:
-    lines = lines_of(figures, cases)
-    of_one_code({cell: each for cell, each in figures.items() if cell.case in dict(lines) and cell.column in columns})
+def by_row(work: Work, cases: Iterable[str]) -> Sheet:
     rows = [
-        [CASES[case].title, CASES[case].rows[row].title, *(score(figures, (case, row), each) for each in columns)]
-        for case, row in lines
+        [CASES[case].title, row.title, frames, *(shown(own[name], name) for name in work.columns)]
+        for case, row, frames, own in scores.measure(work, work.at_hand(cases), work.columns)
     ]
-    return markdown(["model", "frames", *(column_of(each).title for each in columns)], rows)
+    headings = ["model", "data", "frames", *(each.title for each in work.columns.values())]
+    return sheet(headings, rows, work.device, 2, CHANGES)
 
 
-def headline(figures: Figures) -> str:
-    rows, ours = [], ("gold", "calibrated", "finetuned")
-    for case in at_hand(figures, "scores", ("efficientvit", "efficientvit-acdc")):
-        rows += [["*With your own copy of these:*", *[""] * 5]] * CASES[case].own
-        for line in lines_of(figures, [case]):
-            best = max(RIVALS, key=lambda rival, line=line: fmean(by_seed(figures, line, rival)))
-            found = [f"{fmean(by_seed(figures, line, column)):.1f}" for column in ("source", best, *ours)]
-            rows.append([CASES[case].rows[line[1]].title, found[0], f"{found[1]} (`{best}`)", *found[2:]])
-    return markdown(["frames", "not adapted", "best baseline", *(COLUMNS[each].title for each in ours)], rows)
+def headline(work: Work) -> Sheet:
+    rivals = [name for name in work.columns if name in RIVALS]
+    others = [name for name in work.columns if name not in ("source", "lesson", *RIVALS)]
+    rows = []
+    for _, row, _, own in scores.measure(work, work.at_hand(["efficientvit", "efficientvit-acdc"]), work.columns):
+        best = [shown(max(own[name] for name in rivals))] if rivals else []
+        rows.append([row.title, shown(own["source"], "source"), *best, *(shown(own[name]) for name in others)])
+    best = [f"best of {', '.join(COLUMNS[name].title for name in rivals)}"] if rivals else []
+    headings = ["frames", COLUMNS["source"].title, *best, *(work.columns[name].title for name in others)]
+    return sheet(headings, rows, work.device, 1, CHANGES)
 
 
-def means(figures: Figures) -> str:
-    lines, rows = lines_of(of_one_code(figures), CASES), []
-    mean = {(line, column): fmean(by_seed(figures, line, column)) for line in lines for column in COLUMNS}
+def means(work: Work) -> Sheet:
+    cases, rows = work.at_hand(LABELLED), []
+    lines = list(scores.measure(work, cases, work.columns))
     for title, clean in (("shifted", False), ("clean", True)):
-        chosen = [line for line in lines if CASES[line[0]].rows[line[1]].clean == clean]
-        found = (fmean(mean[line, column] for line in chosen) for column in COLUMNS)
-        rows.append([f"Mean of the {len(chosen)} {title} rows", *(f"{each:.1f}" for each in found)])
-    worst = (min(mean[line, column] - mean[line, "source"] for line in lines) for column in COLUMNS)
-    rows.append(["Worst change of a row", *(f"{each:+z.1f}".replace("-", "−") for each in worst)])
-    return markdown(["", *(each.title for each in COLUMNS.values())], rows)
+        if chosen := [line.scores for line in lines if line.row.clean == clean]:
+            found = (fmean(own[name].value for own in chosen) for name in work.columns)
+            rows.append([f"Mean of the {len(chosen)} {title} rows", *(f"{each:.1f}" for each in found)])
+    worst = (min(line.scores[name].change for line in lines) for name in work.columns)
+    rows.append(["Worst change of a row", *map(signed, worst)])
+    note = f"The rows are those of {', '.join(dict.fromkeys(CASES[case].title for case in cases))}."
+    return sheet(["", *(each.title for each in work.columns.values())], rows, work.device, 1, note)
 
 
-def cost(figures: Figures) -> str:
+def curve(work: Work) -> Sheet:
+    """The method `mentor` joins the mentor with the model, as the labels of `finetune` do."""
+    columns = {f"{count}": replace(COLUMNS["finetuned"], title=f"{count:,} frames", frames=count) for count in PILES}
+    labels = Column("the labels (`mentor`)", "mentor", calibrated=True)
+    return by_row(replace(work, columns={"source": COLUMNS["source"], **columns, "labels": labels}), BOXED)
+
+
+def cost(work: Work) -> Sheet:
+    from suite import costs
+
     keys = {"mean": "mean time", "slow": "95th percentile", "memory": "memory"}
     keys |= {"onnxruntime": "ONNX Runtime", "openvino": "OpenVINO"}
     rows = []
-    for case in at_hand(figures, "cost"):
-        for column in CASES[case].costed:
-            own = figures[Cell("cost", case, column)].figures
-            ratios = (f"{own[key]:.2f}" for key in keys)
-            rows.append([CASES[case].title, f"{own['ms']:.0f} ms", COLUMNS[column].title, *ratios])
-    return markdown(["model", "a plain pass", "with", *keys.values()], rows)
+    for case in work.at_hand(TIMED):
+        for column in (COLUMNS[name] for name in ("gold", "calibrated") if name in work.columns):
+            own = costs.of_gold(work, case, column)
+            rows.append([CASES[case].title, column.title, f"{own['ms']:.0f} ms", *(f"{own[key]:.2f}" for key in keys)])
+    return sheet(["model", "with", "a plain pass", *keys.values()], rows, work.device, 2)
 
 
-def overhead(figures: Figures) -> str:
-    cases = at_hand(figures, "overhead")
-    shares = (f"{100 * figures[Cell('overhead', case)].figures['beyond']:.0f} %" for case in cases)
-    return markdown(["", *(CASES[case].title for case in cases)], [["`compare`, beyond both passes", *shares]])
+def overhead(work: Work) -> Sheet:
+    from suite import costs
+
+    shares = {CASES[case].title: f"{100 * costs.of_compare(work, case):.0f} %" for case in work.at_hand(TIMED)}
+    return sheet(["", *shares], [["`compare`, beyond both passes", *shares.values()]], work.device)
 
 
-def growth(figures: Figures) -> str:
-    rows = []
-    for cell, (own, *_) in sorted(figures.items()):
-        if cell.kind == "growth":
-            rows.append([f"`{cell.column}`", *(f"{b:,} MiB on {a} min" for a, b in zip(*own.values(), strict=True))])
-    return markdown(["peak memory of", "a video", "ten times the video"], rows)
+def memory_growth(work: Work) -> Sheet:
+    work.at_hand([growth.CASE])
+    rows = [
+        [f"`{command}`", *(f"{peak:,} MiB on {minutes} min" for minutes, peak in growth.measure(work, command).items())]
+        for command in growth.VIDEOS
+    ]
+    return sheet(["peak memory of", "a video", "ten times the video"], rows, work.device)
 
 
-def _tally(figures: Figures, cases: Iterable[str]) -> Counter:
-    return sum((Counter(figures[Cell("verdicts", case)].figures) for case in cases), Counter())
+def _tallies(work: Work) -> dict[str, Counter]:
+    """Two tables share them."""
+    from suite import verdicts
+
+    for case in (cases := work.at_hand(LABELLED)):
+        if case not in work.tallies:
+            work.tallies[case] = Counter(verdicts.measure(work, case))
+    return {case: work.tallies[case] for case in cases}
 
 
-def estimates(figures: Figures) -> str:
-    cases = at_hand(figures, "verdicts")
-    groups = {"mIoU": ("miou", cases), "a critical class": ("class", cases)}
-    for title in dict.fromkeys(CASES[case].title for case in cases):
-        groups[f"mIoU, {title} alone"] = "miou", [case for case in cases if CASES[case].title == title]
-    rows = []
-    for title, (kind, chosen) in groups.items():
-        tally = _tally(figures, chosen)
+def estimates(work: Work) -> Sheet:
+    tallies, rows = _tallies(work), []
+    groups = {"mIoU": ("miou", list(tallies)), "a critical class": ("class", list(tallies))}
+    for title in dict.fromkeys(CASES[case].title for case in tallies):
+        groups[f"mIoU, {title} alone"] = "miou", [case for case in tallies if CASES[case].title == title]
+    for title, (kind, cases) in groups.items():
+        tally = sum((tallies[case] for case in cases), Counter())
         count, squares, held = (tally[f"{kind} {key}"] for key in ("estimates", "squares", "held"))
         rows.append([title, tally["pairs"], f"{math.sqrt(squares / count):.2f}", f"{100 * held / count:.0f} %"])
-    return markdown(["change in", "pairs", "root mean square error", "the 90 % interval held"], rows)
+    return sheet(["change in", "pairs", "root mean square error", "the 90 % interval held"], rows, work.device)
 
 
-def verdicts(figures: Figures) -> str:
-    tally, said = _tally(figures, at_hand(figures, "verdicts")), ("pass", "unclear", "fail")
+def verdict_counts(work: Work) -> Sheet:
+    tally, said = sum(_tallies(work).values(), Counter()), ("pass", "unclear", "fail")
     kinds = ((basis, truth) for basis in ("labels", "points", "mentor") for truth in ("fine", "worse", "harmed"))
     rows = ([*kind, *(tally[" ".join([*kind, each])] for each in said)] for kind in kinds)
-    return markdown(["basis", "the pair is", *said], rows)
+    return sheet(["basis", "the pair is", *said], rows, work.device, 2)
 
 
-def errors(figures: Figures, methods: Sequence[str], streams: Iterable[str]) -> str:
-    streams = at_hand(figures, "errors", streams)
-    rows = [
-        [f"`{name}`", *("{error:.2f} ({time:.1f})".format(**figures[Cell("errors", s, name)].figures) for s in streams)]
-        for name in methods
-    ]
-    return markdown(["method", *(classification.STREAMS[each].title for each in streams)], rows)
+def errors(work: Work, methods: Sequence[str], streams: Sequence[str]) -> Sheet:
+    found = classification.measure(work, methods, streams)
+    rows = [[f"`{name}`", *("{:.2f} ({:.1f})".format(*found[name, each]) for each in streams)] for name in methods]
+    return sheet(["method", *(classification.STREAMS[each].title for each in streams)], rows, work.device)
 
 
-def machines(figures: Figures) -> str:
-    hours = sum(each.seconds for each in figures.values()) / 3600
-    names = " and ".join(sorted({each.machine for each in figures.values()}))
-    absent = sorted({*CASES, *classification.STREAMS} - {cell.case for cell in figures})
-    left = f" **These cases are not measured, and no table has them:** `{'`, `'.join(absent)}`." * bool(absent)
-    return f"The {len(figures)} cells took {hours:.1f} hours of one core, on: {names}.{left}\n"
-
-
-TABLES: dict[str, Callable[[Figures], str]] = {
-    **{each.__name__: each for each in (headline, means, cost, overhead, growth, estimates, verdicts, machines)},
-    "open": partial(scores, cases=[name for name, case in CASES.items() if not case.own]),
-    "own": partial(scores, cases=[name for name, case in CASES.items() if case.own]),
-    "errors": partial(errors, methods=classification.EVERYWHERE, streams=classification.STREAMS),
+TABLES: dict[str, Callable[[Work], Sheet]] = {
+    "paper": paper,
+    "headline": headline,
+    "open": partial(by_row, cases=[name for name in LABELLED if not CASES[name].own]),
+    "own": partial(by_row, cases=[name for name in LABELLED if CASES[name].own]),
+    "means": means,
+    "boxes": partial(by_row, cases=BOXED),
+    "curve": curve,
+    "errors": partial(errors, methods=classification.EVERYWHERE, streams=list(classification.STREAMS)),
     "further": partial(errors, methods=classification.FURTHER, streams=["cifar"]),
+    **{each.__name__: each for each in (estimates, cost, overhead)},
+    "verdicts": verdict_counts,
+    "growth": memory_growth,
 }
 
 
-def with_tables(page: str, figures: Figures) -> str:
+def with_tables(page: str, figures: Mapping[str, Sheet]) -> str:
     def rewritten(found: re.Match[str]) -> str:
         if found[2] not in TABLES:
-            raise unknown_name("table", found[2], TABLES)
-        return f"{found[1]}\n{TABLES[found[2]](figures)}\n{found[3]}"
+            raise UserError(f"The manual asks for a table '{found[2]}'. There are: {', '.join(TABLES)}.")
+        absent = f"This table is not measured yet: `make benchmark ARGS={found[2]}` writes it.\n"
+        return f"{found[1]}\n{as_markdown(figures[found[2]]) if found[2] in figures else absent}\n{found[3]}"
 
     return MARKED.sub(rewritten, page)
 
 
-def write_tables(figures: Figures) -> None:
-    if not at_hand(figures := of_whole_cases(figures), "scores"):
-        raise UserError("The manual stays as it is, since each model has cells that are not measured.")
+def write_tables() -> None:
+    figures = read_figures()
     for page in PAGES:
         text = page.read_text(encoding="utf-8")
         if (changed := with_tables(text, figures)) != text:
             page.write_text(changed, encoding="utf-8")
             print(f"Rewrote the tables of {page}.")
+
+
+def write_picture(work: Work) -> None:
+    shutil.copyfile(work.folder / "paper" / MONTAGE, PICTURE)

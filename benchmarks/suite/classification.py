@@ -1,26 +1,20 @@
-"""A classifier's error on small streams, and each method's CPU time over plain inference."""
+"""A classifier's error on small streams, and each method's time over plain inference."""
 
-import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from statistics import fmean
-from typing import Any
 
-from gold_seg.runs.config import read_run_config, resolve
-from gold_seg.runs.experiment import Experiment
 from gold_seg.storage import replacing
-from gold_seg.streams.batches import read_batches
+from gold_seg.studies.code import code_digest
+from gold_seg.studies.plan import Cell, Grid, plan
 from suite import photographs
-from suite.figures import Cell
 from suite.files import made
 from suite.licensed import NotHere
-from suite.work import Work
+from suite.work import Work, finished
 
 EVERYWHERE = ("source", "bn", "tent", "roid", "gold")
 #: These are dear, or were made for CIFAR, and run on the first stream alone.
 FURTHER = ("eata", "sar", "santa", "rmt", "gold-paper", "gold-released")
-#: Plain inference is timed on one batch in so many.
-TIMED_EVERY = 4
 
 
 @dataclass(frozen=True)
@@ -41,11 +35,6 @@ STREAMS = {
 }
 
 
-def cells() -> list[Cell]:
-    found = [Cell("errors", stream, method) for stream in STREAMS for method in EVERYWHERE]
-    return [*(Cell("errors", "cifar", method) for method in FURTHER), *found]
-
-
 def folder(work: Work, name: str) -> Path:
     for place in (*work.datasets, work.data_root):
         if (place / name).is_dir():
@@ -53,37 +42,26 @@ def folder(work: Work, name: str) -> Path:
     raise NotHere(f"Classification needs a folder {name} among the --datasets. data/README.md says what it holds.")
 
 
-def measure(work: Work, cell: Cell) -> dict[str, float]:
-    experiment = Experiment(resolve(*_settings(work, STREAMS[cell.case], cell.column)))
-    _, plain = experiment.start(beside_source=True)
-    assert plain is not None
-    metric, seconds = experiment.inputs.new_metric(), ([], [])
-    for index, batch in enumerate(read_batches(experiment.stream, experiment.settings.batch_size)):
-        frames = [sample.image for sample in batch.samples]
-        began = time.process_time()
-        ids = experiment.predictor(frames).ids
-        seconds[0].append((time.process_time() - began) / len(frames))
-        metric.process(batch.samples, ids)
-        if index % TIMED_EVERY == 1:
-            began = time.process_time()
-            plain(frames)
-            seconds[1].append((time.process_time() - began) / len(frames))
-    return {"error": round(metric.evaluate()["error"], 2), "time": round(fmean(seconds[0]) / fmean(seconds[1]), 2)}
+def measure(work: Work, methods: Sequence[str], streams: Sequence[str]) -> dict[tuple[str, str], tuple[float, float]]:
+    """By method and stream: the error, and the time over that of plain inference, which takes turns with it."""
+    cells = {(method, name): _cell(work, name, method) for method in methods for name in streams}
+    results = (each.results for each in finished(list(cells.values()), work.folder / "classification"))
+    return {key: (own["error"], own.get("cost", 1.0)) for key, own in zip(cells, results, strict=True)}
 
 
-def _settings(work: Work, stream: Images, method: str) -> tuple[dict[str, Any], dict[str, Any]]:
+def _cell(work: Work, name: str, method: str) -> Cell:
     """Each method has its published settings for the benchmark that the stream resembles."""
-    released = method == "gold-released"
-    benchmark = "cifar10c" if stream.file else "imagenetc"
-    config = read_run_config(f"configs/cls/{method if released else 'gold'}_{benchmark}.py")
-    run = {"batch_size": stream.batch_size, "device": work.device} | ({} if released else {"method": method})
+    stream, released = STREAMS[name], method == "gold-released"
+    config = f"configs/cls/{method if released else 'gold'}_{'cifar10c' if stream.file else 'imagenetc'}.py"
+    run = {"config": config, "batch_size": stream.batch_size, "device": work.device, "compare_source": True}
+    run["data.class_order"] = stream.class_order
     if stream.file:
         cifar = folder(work, "cifar10")
-        run["model"], data = f"{cifar}/resnet32.py:build", {"input": str(cifar / stream.file)}
-        data |= {"source": str(cifar / "source.npz")} if stream.file != "source.npz" else {}
+        run |= {"model": f"{cifar}/resnet32.py:build", "data.input": str(cifar / stream.file)}
+        run |= {"data.source": str(cifar / "source.npz")} if stream.file != "source.npz" else {}
     else:
-        run["model"], data = "timm:resnet50.a1_in1k", {"input": str(_photographs(work))}
-    return dict(config) | {"data": data | {"class_order": stream.class_order}}, run
+        run |= {"model": "timm:resnet50.a1_in1k", "data.input": str(_photographs(work))}
+    return plan(Grid({name: run}, ("gold-paper" if released else method,)), {})[0]
 
 
 def _photographs(work: Work) -> Path:
@@ -91,5 +69,5 @@ def _photographs(work: Work) -> Path:
         with replacing(file) as partial:
             photographs.write(folder(work, "imagenet"), partial, 64)
 
-    file = work.kept / "photographs.npz"
+    file = work.folder / f"photographs-{code_digest([Path(photographs.__file__)])}.npz"
     return made(file, write)

@@ -3,10 +3,12 @@
 import dataclasses
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from gold_seg.comparison.comparing import Options, compare
 from gold_seg.comparison.contenders import Contender
@@ -15,20 +17,29 @@ from gold_seg.streams.base import Sample
 from gold_seg.streams.drives.opening import DriveSettings, open_drive
 from gold_seg.studies.memory import PeakMemory
 from suite import runtimes
-from suite.figures import Cell
-from suite.files import made
-from suite.plan import CASES, COLUMNS
+from suite.plan import CASES, COLUMNS, Column
 from suite.work import Work, gold_seg, rgb
 
 #: A stream's first frames also survey and probe the model.
 UNTIMED, MEMORY_FRAMES = 3, 2
 
 
-def of_gold(work: Work, cell: Cell) -> dict[str, float]:
+@contextmanager
+def one_thread() -> Iterator[None]:
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+@one_thread()
+def of_gold(work: Work, case: str, column: Column) -> dict[str, float]:
     """Memory is the peak of live tensors, weights included."""
-    row, column = CASES[cell.case].rows[CASES[cell.case].timed], COLUMNS[cell.column]
+    row = CASES[case].rows[CASES[case].timed]
     frames = [rgb(frame.image) for frame in work.sets.frames(row.part)]
-    both = [work.predictor(cell.case, each, row) for each in (COLUMNS["source"], column)]
+    both = [work.predictor(case, each, row) for each in (COLUMNS["source"], column)]
     times = np.zeros((len(frames), 2))
     for position, frame in enumerate(frames):
         for index in np.roll([0, 1], position):
@@ -36,14 +47,15 @@ def of_gold(work: Work, cell: Cell) -> dict[str, float]:
     pairs = {"mean": times[UNTIMED:].mean(0), "slow": np.percentile(times[UNTIMED:], 95, 0)}
     pairs["memory"] = np.array([_peak(each, frames[-MEMORY_FRAMES:]) for each in both])
     figures = {name: adapted / plain for name, (plain, adapted) in pairs.items()} | {"ms": 1000 * pairs["mean"][0]}
-    adapting = ["--adapting", *(["--calibration", work.calibration(cell.case)] if column.calibrated else [])]
-    graphs = (_graph(work, cell.case, *each, frames[0]) for each in (("frozen", []), (cell.column, adapting)))
-    return {name: round(float(each), 3) for name, each in (figures | runtimes.ratios(*graphs, frames[:33])).items()}
+    adapting = ["--adapting", *(["--calibration", work.calibration(case)] if column.calibrated else [])]
+    graphs = (_graph(work, case, *each, frames[0]) for each in (("frozen", []), ("adapting", adapting)))
+    return figures | runtimes.ratios(*graphs, frames[:33])
 
 
-def of_compare(work: Work, cell: Cell) -> dict[str, float]:
+@one_thread()
+def of_compare(work: Work, case: str) -> float:
     """Its time beyond both models' passes, over theirs. That covers reading, 300 points and both pages."""
-    row, passes = CASES[cell.case].rows[CASES[cell.case].timed], []
+    row, passes = CASES[case].rows[CASES[case].timed], []
 
     def timed(line: str) -> Contender:
         def predict(sample: Sample) -> np.ndarray:
@@ -55,14 +67,14 @@ def of_compare(work: Work, cell: Cell) -> dict[str, float]:
         contender = Contender.of(predictors[line], line)
         return dataclasses.replace(contender, predict=predict)
 
-    predictors = {line: work.predictor(cell.case, COLUMNS[line], row) for line in ("source", "finetuned")}
+    predictors = {line: work.predictor(case, COLUMNS[line], row) for line in ("source", "finetuned")}
     named = predictors["source"].classes, predictors["source"].palette or []
-    folders = (str(work.inputs(cell.case, "timed", [row.part], kind)) for kind in ("image", "label"))
+    folders = (str(work.inputs(case, "timed", [row.part], kind)) for kind in ("image", "label"))
     drives, both = open_drive(DriveSettings(*folders), *named).drives(), list(map(timed, predictors))
     with tempfile.TemporaryDirectory() as folder:
         began = time.perf_counter()
         compare(*both, drives, *named, Path(folder), options=Options(points=300))
-        return {"beyond": round((time.perf_counter() - began) / sum(passes) - 1, 3)}
+        return (time.perf_counter() - began) / sum(passes) - 1
 
 
 def _peak(predictor: Predictor, frames: Sequence[np.ndarray]) -> int:
@@ -73,6 +85,7 @@ def _peak(predictor: Predictor, frames: Sequence[np.ndarray]) -> int:
 
 
 def _graph(work: Work, case: str, name: str, flags: Sequence[object], frame: np.ndarray) -> Path:
-    file = work.kept / case / f"{name}.onnx"
-    words = work.command("export", case, *flags, "--size", *frame.shape[:2], "--out", file)
-    return made(file, lambda: gold_seg(words, file))
+    file = work.folder / case / f"{name}.onnx"
+    file.unlink(missing_ok=True)
+    gold_seg(work.command("export", case, *flags, "--size", *frame.shape[:2], "--out", file), file)
+    return file

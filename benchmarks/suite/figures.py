@@ -1,86 +1,64 @@
-"""The file of measured figures. Each cell names the commit, the code and the machine that it was measured with."""
+"""The file of published tables. It is a record and no cache: nothing is skipped because it is in there."""
 
-import hashlib
 import json
 import platform
 import re
-import subprocess
+from collections.abc import Iterable, Sequence
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from gold_seg.errors import UserError
 from gold_seg.storage import replacing
+from gold_seg.studies.code import revision
+from gold_seg.viz.tables import pipe_table
+from suite.files import lock
 
 ROOT = Path(__file__).resolve().parents[2]
-FIGURES, FORMAT = ROOT / "benchmarks/figures.json", 2
-#: All that a figure may depend on.
-CODE = ("gold_seg", "configs", "benchmarks/recipes", "benchmarks/suite")
+FIGURES, FORMAT = ROOT / "benchmarks/figures.json", 3
 
 
-class Cell(NamedTuple):
-    """`kind` is one of `measuring.KINDS`."""
+class Sheet(NamedTuple):
+    """A table in Markdown cells, headings first. The first `names` columns hold no figures."""
 
-    kind: str
-    case: str
-    column: str = ""
-    seed: int = 0
-
-    def __str__(self) -> str:
-        return "/".join(map(str, self))
+    rows: list[list[str]]
+    names: int
+    note: str
 
 
-class Measurement(NamedTuple):
-    figures: dict[str, Any]
-    code: str
-    commit: str | None = None
-    machine: str = ""
-    seconds: int = 0
+def sheet(
+    headings: Sequence[str], rows: Iterable[Sequence[object]], device: str, names: int = 1, note: str = ""
+) -> Sheet:
+    cells = [list(map(str, row)) for row in (headings, *rows)]
+    return Sheet(cells, names, f"{note} Measured with gold-seg {revision()}, on {machine(device)}.".strip())
 
 
-Figures = dict[Cell, Measurement]
+def as_markdown(table: Sheet) -> str:
+    return pipe_table(*table)
 
 
-def read_figures(path: Path = FIGURES) -> Figures:
+def read_figures(path: Path = FIGURES) -> dict[str, Sheet]:
     if not path.exists():
         return {}
     try:
         content = json.loads(path.read_text(encoding="utf-8"))
         if content["format"] != FORMAT:
             raise UserError(f"{path} has format {content['format']}, and this benchmark writes {FORMAT}. Use another.")
-        cells = ((key.split("/"), each) for key, each in content["cells"].items())
-        return {Cell(kind, case, column, int(seed)): Measurement(**each) for (kind, case, column, seed), each in cells}
+        return {name: Sheet(**each) for name, each in content["tables"].items()}
     except (ValueError, KeyError, TypeError) as error:
         raise UserError(f"{path} is damaged, or holds no figures: {error!r}") from error
 
 
-def write_figures(figures: Figures, path: Path = FIGURES) -> None:
-    """A cell a line, so that a diff shows what was measured."""
-    lines = (f"{json.dumps(str(cell))}: {json.dumps(figures[cell]._asdict())}" for cell in sorted(figures))
-    with replacing(path) as partial:
-        partial.write_text(f'{{"format": {FORMAT}, "cells": {{\n' + ",\n".join(lines) + "\n}}\n", encoding="utf-8")
-
-
-def code_hash(root: Path = ROOT) -> str:
-    digest = hashlib.sha256()
-    for name in sorted(each.relative_to(root).as_posix() for folder in CODE for each in (root / folder).rglob("*")):
-        if (root / name).is_file() and not re.search(r"/(__pycache__|\.)", name):
-            # Git may check text out with other line ends.
-            digest.update(f"{name}\0".encode() + (root / name).read_bytes().replace(b"\r\n", b"\n"))
-    return digest.hexdigest()[:12]
-
-
-def commit() -> str | None:
-    def git(*words: str) -> str:
-        return subprocess.check_output(["git", "-C", ROOT, *words], text=True, stderr=subprocess.DEVNULL).strip()
-
-    try:
-        return git("rev-parse", "--short", "HEAD") + "-dirty" * bool(git("status", "--porcelain", *CODE))
-    except (OSError, subprocess.CalledProcessError):
-        return None
+def record(name: str, table: Sheet, path: Path = FIGURES) -> None:
+    """Other commands may be measuring other tables. Each has a line, so that a diff shows which were measured."""
+    with lock(path):
+        tables = sorted((read_figures(path) | {name: table}).items())
+        lines = (f"{json.dumps(key)}: {json.dumps(each._asdict(), ensure_ascii=False)}" for key, each in tables)
+        with replacing(path) as partial:
+            partial.write_text(f'{{"format": {FORMAT}, "tables": {{\n' + ",\n".join(lines) + "\n}}\n", encoding="utf-8")
 
 
 def machine(device: str) -> str:
     about = Path("/proc/cpuinfo")
     named = about.exists() and re.search(r"model name\s*: (.*)", about.read_text())
-    return f"{named[1] if named else platform.machine()}, {device}, PyTorch {version('torch').partition('+')[0]}"
+    return f"{named[1] if named else platform.machine()} ({device}, PyTorch {version('torch').partition('+')[0]})"

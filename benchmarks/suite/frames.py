@@ -41,10 +41,11 @@ class Sets:
             images = [each for each in images if each.stem.startswith(ACDC_FOLD_A) == (which == "A")]
         else:
             images = images[: len(images) // 2] if which == "A" else images[len(images) // 2 :]
-        return [Frame(image, folder / "labels" / f"{image.stem}.png") for image in images]
+        labels = "boxes/{}.txt" if (folder / "boxes").is_dir() else "labels/{}.png"
+        return [Frame(image, folder / labels.format(image.stem)) for image in images]
 
     def folder(self, name: str) -> Path:
-        """With images/ and labels/."""
+        """With images/, and labels/ or boxes/."""
         return made_folder(self.root / name, partial(self._fill, name))
 
     def download(self, *names: str | Remote) -> None:
@@ -62,11 +63,13 @@ class Sets:
                 image, label = (self.data_root / camvid.place(drive, kind, frame) for kind in ("images", "labels"))
                 (out / "images" / image.name).symlink_to(image)
                 camvid.convert_label(label, out / "labels" / label.name, cityscapes=bool(ids))
+        elif ready := [place / name for place in self.datasets if (place / name / "images").is_dir()]:
+            for each in (ready[0] / kind for kind in ("images", "labels", "boxes") if (ready[0] / kind).is_dir()):
+                shutil.copytree(each, out / each.name, ignore=shutil.ignore_patterns(".*"), dirs_exist_ok=True)
         elif name == "kitti":
             self.download(*kitti.remotes())
             kitti.write_set(self.data_root, out)
-        elif ready := [place / name for place in self.datasets if (place / name / "images").is_dir()]:
-            for kind in ("images", "labels"):
-                shutil.copytree(ready[0] / kind, out / kind, ignore=shutil.ignore_patterns(".*"), dirs_exist_ok=True)
-        else:
+        elif name in licensed.stems():
             licensed.write_set(name, [*self.datasets, self.data_root], out)
+        else:
+            raise licensed.NotHere(f"Pass --datasets, a folder with your own {name}/images. See data/README.md.")

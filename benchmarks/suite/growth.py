@@ -7,7 +7,6 @@ from pathlib import Path
 
 import cv2
 
-from suite.figures import Cell
 from suite.plan import ALL
 from suite.work import Work, gold_seg
 
@@ -26,8 +25,9 @@ sys.exit(status)
 """
 
 
-def measure(work: Work, cell: Cell) -> dict[str, list[int]]:
-    (minutes, size), peaks = VIDEOS[cell.column], []
+def measure(work: Work, command: str) -> dict[int, int]:
+    """MiB by minutes of video."""
+    (minutes, size), peaks = VIDEOS[command], {}
     frames = [cv2.resize(cv2.imread(str(each.image)), size) for each in work.sets.frames(("dusk", ALL))]
     for length in (minutes, 10 * minutes):
         with tempfile.TemporaryDirectory() as scratch:
@@ -38,10 +38,10 @@ def measure(work: Work, cell: Cell) -> dict[str, list[int]]:
             video.release()
             model.write_text(SMALL_MODEL)
             words: list[object] = ["compare", "--model", f"{model}:build", "--candidate", "bn", "--points", 300]
-            if cell.column == "finetune":
-                words = work.command("finetune", CASE, "--clean", work.clean(CASE), "--minutes", 3)
+            if command == "finetune":
+                words = work.command("finetune", CASE, "--clean", work.clean(CASE), "--steps", 200)
                 words += ["--max-clean-loss", 100]
             words += ["--input", drive, "--work-dir", Path(scratch, "out"), "--device", work.device]
-            output = gold_seg(words, work.kept / f"growth_{cell.column}_{length}", ["-c", REPORTING])
-        peaks.append(int(re.findall(r"VmHWM:\s*(\d+)", output)[-1]) >> 10)
-    return {"minutes": [minutes, 10 * minutes], "mib": peaks}
+            output = gold_seg(words, work.folder / f"growth_{command}_{length}", ["-c", REPORTING])
+        peaks[length] = int(re.findall(r"VmHWM:\s*(\d+)", output)[-1]) >> 10
+    return peaks

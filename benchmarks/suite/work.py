@@ -1,64 +1,82 @@
-"""The work folder: a case's model, calibration and fine-tuned checkpoints, and a column's predictions."""
+"""The work folder: a case's model, calibration and fine-tuned checkpoints, and the grid of its scores."""
 
+import hashlib
 import json
 import runpy
 import shlex
 import subprocess
 import sys
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
 
 import numpy as np
 from PIL import Image
 
+from gold_seg.comparison.trained_on import Copies, signature
 from gold_seg.downloads.catalog import converted
 from gold_seg.errors import UserError
 from gold_seg.models.predictors.base import Predictor
 from gold_seg.paths import CONFIGS
 from gold_seg.runs.config import resolve
 from gold_seg.runs.experiment import Experiment
+from gold_seg.streams.sampling import evenly
+from gold_seg.studies.code import PACKAGE, code_digest, without_layout
+from gold_seg.studies.grid import run_grid
+from gold_seg.studies.outcomes import Outcome
+from gold_seg.studies.plan import Cell, Grid, plan
 from suite.figures import ROOT
 from suite.files import linked, made, made_folder
 from suite.frames import Sets
 from suite.licensed import NotHere
-from suite.plan import CASES, Column, Part, Row, column_of
+from suite.plan import CASES, COLUMNS, Column, Part, Row
 
 
 @dataclass(frozen=True)
 class Work:
-    """What depends on the code lies in `kept`, under that code's hash."""
+    """Each file is named for the code and the inputs that made it, so it is made again when those change."""
 
     folder: Path
     data_root: Path
     datasets: Sequence[Path]
     device: str
-    code: str
+    cases: Sequence[str] = tuple(CASES)
+    columns: Mapping[str, Column] = field(default_factory=COLUMNS.copy)
+    unscored: bool = False
+    keep: Sequence[str] = ()
+    #: By case, the verdicts that this command has counted.
+    tallies: dict[str, Counter] = field(default_factory=dict)
 
     @cached_property
     def sets(self) -> Sets:
         return Sets(self.folder / "sets", self.data_root, self.datasets)
 
-    @property
-    def kept(self) -> Path:
-        return self.folder / self.code
+    def at_hand(self, cases: Iterable[str]) -> list[str]:
+        """Those that were asked for and have their frames, which are fetched if they can be."""
+        found = []
+        for case in (each for each in cases if each in self.cases and self.rows(each)):
+            try:
+                for part in (*CASES[case].clean, *CASES[case].learnt, *self.rows(case).values()):
+                    self.sets.frames(part)
+                found.append(case)
+            except NotHere as error:
+                print(f"Left out {case}. {error}", file=sys.stderr)
+        if not found:
+            raise NotHere("None of its cases is at hand.")
+        return found
 
-    def require(self, case: str) -> None:
-        """Fetch what it needs, or raise `NotHere`."""
-        plan = CASES[case]
-        for part in (*plan.clean, *plan.learnt, *(row.part for row in plan.rows.values())):
-            self.sets.frames(part)
-        if plan.model == "cgnet" and not (self.data_root / converted("cgnet")).exists():
-            raise NotHere("CGNet's weights have no licence, and are not fetched. `gold-seg download cgnet` says more.")
+    def rows(self, case: str) -> dict[str, Part]:
+        parts = {name: row.unscored if self.unscored else row.part for name, row in CASES[case].rows.items()}
+        return {name: part for name, part in parts.items() if part}
 
     def model(self, case: str) -> dict[str, str]:
         """The `model` and `checkpoint` of a run. It is fetched or trained if need be."""
         name = CASES[case].model
         if (recipe := ROOT / f"benchmarks/recipes/{name}.py").exists():
-            weights = self.kept / f"{name}.pth"
+            weights = self.folder / f"{name}-{_digest(without_layout(recipe.read_bytes()))}.pth"
             made(weights, lambda: runpy.run_path(str(recipe))["train"](self.sets.folder("source"), weights))
             return {"model": f"{recipe}:build", "checkpoint": str(weights)}
         weights = made(self.data_root / converted(name), lambda: self.sets.download(name))
@@ -69,56 +87,102 @@ class Work:
 
     def inputs(self, case: str, name: str, parts: Sequence[Part], kind: str = "image") -> Path:
         """A folder of their images, or of their labels."""
-        files = (getattr(frame, kind) for part in parts for frame in self.sets.frames(part))
-        return linked(self.kept / case / f"{kind}s" / name, files)
+        return self._linked(case, name, [getattr(frame, kind) for part in parts for frame in self.sets.frames(part)])
 
     def clean(self, case: str) -> Path:
         return self.inputs(case, "clean", CASES[case].clean)
 
-    def calibration(self, case: str) -> Path:
-        file = self.kept / case / "calibration.safetensors"
-        words = ["--input", self.clean(case), *["--shifted"] * CASES[case].shifted, "--device", self.device]
-        return made(file, lambda: gold_seg(self.command("calibrate", case, *words, "--out", file), file))
+    def calibration(self, case: str, mentor: bool = False) -> Path:
+        words = self.command("calibrate", case, "--input", self.clean(case), *["--mentor"] * mentor)
+        file = self._place(case, "calibration", words).with_suffix(".safetensors")
+        return made(file, lambda: gold_seg([*words, "--device", self.device, "--out", file], file))
 
-    def finetuned(self, case: str, flags: Sequence[str], seed: int) -> Path:
+    def finetuned(self, case: str, frames: int | None = None) -> Path:
         """The run's folder. It has no checkpoint if the command found no step safe and useful."""
 
         def finetune(out: Path) -> None:
-            drives = (self.inputs(case, f"learnt_{part[0]}", [part]) for part in CASES[case].learnt)
-            words = ["--clean", self.clean(case), "--input", *drives, *flags, "--seed", seed, "--device", self.device]
             try:
-                gold_seg(self.command("finetune", case, *words, "--work-dir", out), folder)
+                gold_seg([*words, "--device", self.device, "--work-dir", out], folder)
             except UserError:
                 if not (out / "finetune.json").exists() or json.loads((out / "finetune.json").read_text())["chosen"]:
                     raise
 
-        folder = self.kept / case / quote("".join(["finetuned", *flags, f"_{seed}"]), "")
-        return made_folder(folder, finetune)
+        drives = (self._pile(case, part, frames) for part in CASES[case].learnt)
+        words = self.command("finetune", case, "--clean", self.clean(case), "--input", *drives)
+        return made_folder(folder := self._place(case, "finetuning", words), finetune)
 
-    def predictor(self, case: str, column: Column, row: Row, seed: int = 0) -> Predictor:
-        """With its method, in a fresh state."""
-        run: dict[str, Any] = self.model(case) | {"device": self.device, "seed": seed}
-        run["data.input"] = str(self.sets.folder(row.part[0]) / "images")
+    def options(self, case: str, column: Column) -> dict[str, Any]:
+        """Those of a run, but for its frames."""
+        options = self.model(case) | column.options() | {"device": self.device}
+        if column.clean:
+            options["clean"] = [str(self.clean(case))]
         if column.calibrated:
-            run["calibration"] = str(self.calibration(case))
-        if column.finetuning is not None:
-            checkpoint = self.finetuned(case, column.finetuning, seed) / "model.pth"
-            run |= {"checkpoint": str(checkpoint)} if checkpoint.exists() else {}
-        experiment = Experiment(resolve(column.options(), run))
+            options["calibration"] = str(self.calibration(case, mentor=column.method == "mentor"))
+        if column.finetuned and (file := self.finetuned(case, column.frames) / column.finetuned[1]).exists():
+            options[column.finetuned[0]] = str(file)
+        return options
+
+    def predictor(self, case: str, column: Column, row: Row) -> Predictor:
+        """With its method, in a fresh state."""
+        frames = {"data.input": str(self.sets.folder(row.part[0]) / "images")}
+        experiment = Experiment(resolve({}, self.options(case, column) | frames))
         if column.method != "source":
             experiment.start(beside_source=False)
         return experiment.predictor
 
-    def predictions(self, case: str, line: str, name: str, seed: int = 0, column: Column | None = None) -> Path:
-        """A folder with the class ids for each frame of the row `name`. No label is read."""
+    def grid(self, case: str, columns: Mapping[str, Column], rows: Iterable[str]) -> dict[tuple[str, str], Path]:
+        """By column and row, a folder with the class ids of each frame."""
+        streams = {}
+        for row in rows:
+            folders = {"data.input": "image"} | ({} if CASES[case].boxes else {"data.labels": "label"})
+            streams[row] = {
+                key: str(self.inputs(case, row, [self.rows(case)[row]], kind)) for key, kind in folders.items()
+            }
+        grid = Grid(
+            streams,
+            methods=tuple(column.method for column in columns.values()),
+            settings={name: self.options(case, column) for name, column in columns.items()},
+            options={"save_predictions": True, "gallery": False},
+        )
+        folder = self.folder / case / "grid"
+        outcomes = finished(plan(grid, {}), folder)
+        return {(each.cell.setting.name, each.cell.stream): folder / each.folder / "predictions" for each in outcomes}
 
-        def predict(out: Path) -> None:
-            row = CASES[case].rows[name]
-            predictor = self.predictor(case, column or column_of(line), row, seed)
-            for frame in row.in_order(self.sets.frames(row.part), seed):
-                Image.fromarray(predictor([rgb(frame.image)]).ids[0]).save(out / frame.label.name)
+    def predictions(self, case: str, column: Column, row: str) -> Path:
+        return self.grid(case, {column.method: column}, [row])[column.method, row]
 
-        return made_folder(self.kept / case / "predictions" / f"{quote(line, ' =')}_{seed}" / name, predict)
+    def _pile(self, case: str, part: Part, most: int | None) -> Path:
+        images = [frame.image for frame in self.sets.frames(part)]
+        if CASES[case].boxes:
+            # The pile's frames have lost their names, so only their content tells which are scored too.
+            scored = (frame.image for row in CASES[case].rows.values() for frame in self.sets.frames(row.part))
+            copies = Copies(signature(rgb(each)) for each in scored)
+            images = [each for each in images if signature(rgb(each)) not in copies]
+        return self._linked(case, part[0], list(evenly(images, most or len(images))))
+
+    def _linked(self, case: str, name: str, files: Sequence[Path]) -> Path:
+        return linked(self.folder / case / "frames" / f"{name}-{_digest(files)}", files)
+
+    def _place(self, case: str, package: str, words: Sequence[object]) -> Path:
+        """Of what the command `words` makes with the code of `package`. It is the same in any checkout."""
+        return (
+            self.folder
+            / case
+            / f"{package}-{_digest([Path(str(each)).name for each in words])}-{code_digest([PACKAGE / package])}"
+        )
+
+
+def finished(cells: list[Cell], folder: Path, plots: bool = False, **options: Any) -> list[Outcome]:
+    """Run a grid. No table may have a hole."""
+    outcomes = run_grid(cells, folder, plots=plots, **options)
+    for each in outcomes:
+        if each.failure:
+            raise UserError(f"The cell {each.cell} failed: {each.failure.message}")
+    return outcomes
+
+
+def _digest(content: object) -> str:
+    return hashlib.sha256(json.dumps(content, default=str).encode()).hexdigest()[:8]
 
 
 def rgb(image: Path) -> np.ndarray:

@@ -23,10 +23,16 @@ def montage(columns: Columns) -> Image.Image | None:
     rows = _rows(columns)
     if not rows:
         return None
-    headings = [("Frame", ""), *columns, *[("Truth", "")] * any(files[-1] for _, files in rows)]
+    runs = [run for streams in columns.values() for run, _ in streams.values()]
+    built_in = any(run.data["kind"] == "built-in" for run in runs)
+    headings = [
+        ("Frame", "built-in drive" * built_in),
+        *columns,
+        *[("Truth", "")] * any(files[-1] for _, files in rows),
+    ]
     heights = [min(round(WIDTH * frame.height / frame.width), WIDTH) for frame in (_opened(row[0]) for _, row in rows)]
     width = SIDE + len(headings) * (WIDTH + GAP)
-    legend = _legend([run for streams in columns.values() for run, _ in streams.values()], width - SIDE)
+    legend = _legend(runs, width - SIDE)
     canvas = Image.new("RGB", (width, HEADER + sum(heights) + GAP * len(rows) + legend.height), "white")
     for place, (title, subtitle) in enumerate(headings):
         left = SIDE + place * (WIDTH + GAP)

@@ -1,38 +1,43 @@
 """The benchmark's program, on a tiny model and its scenes."""
 
-import dataclasses
+import re
 import runpy
 import sys
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import run
-import tables
 import torch
 import torch.nn.functional as F
 from PIL import Image
-from suite import measuring
-from suite.figures import ROOT, Cell, Measurement, read_figures, write_figures
-from suite.plan import ALL, CASES, COLUMNS, Case, Row
+from suite.figures import ROOT, Sheet, read_figures, record
+from suite.plan import ALL, CASES, Case, Row
 from suite.work import Work, rgb
+
+from gold_seg.studies.code import revision
 
 pytestmark = pytest.mark.slow
 
 
 @pytest.fixture
 def words(school, tmp_path, monkeypatch):
-    (tmp_path / "sets").symlink_to(school.clean.parents[1])
-    rows = {"dusk": Row("night", ("other_night", ALL), video=True)}
-    monkeypatch.setitem(CASES, "tiny", Case("Tiny", "tiny", [("clean", ALL)], [("night", ALL)], rows, (0, 1), seeds=2))
-    flags = ["--mentor", str(school.backbone), "--steps", "100", "--max-clean-loss", "5"]
-    monkeypatch.setitem(COLUMNS, "finetuned", dataclasses.replace(COLUMNS["finetuned"], finetuning=flags))
+    """The tiny model takes the place of the first case."""
+    (tmp_path / "sets").mkdir()
+    for images in (school.clean, school.night, school.other_night):
+        (tmp_path / "sets" / images.parent.name).symlink_to(images.parent)
+    rows = {"dusk": Row("night", ("other_night", ALL), ("night", ALL))}
+    tiny = Case("Tiny", "tiny", [("clean", ALL)], [("night", ALL)], rows, (0, 1), timed="dusk")
+    monkeypatch.setitem(CASES, "efficientvit", tiny)
     monkeypatch.setattr(Work, "model", lambda *_: {"model": school.flags[1], "checkpoint": str(school.flags[3])})
-    # Other processes would not have this case.
-    monkeypatch.setattr(run, "ProcessPoolExecutor", lambda *_: ThreadPoolExecutor(1))
-    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    quick = {"finetune": ["--mentor", school.backbone, "--steps", 100], "calibrate": ["--steps", 2]}
+    command = Work.command
+    monkeypatch.setattr(Work, "command", lambda work, name, *rest: command(work, name, *rest, *quick.get(name, [])))
     places = ["--work-dir", tmp_path, "--data-root", tmp_path / "data", "--figures", tmp_path / "figures.json"]
-    return [*map(str, places), "--cases", "tiny"]
+    return [*map(str, places), "--cases", "efficientvit"]
+
+
+def figures(cell):
+    return [float(each) for each in re.findall(r"-?[\d.]+", cell.replace("−", "-"))]
 
 
 @torch.no_grad()
@@ -44,50 +49,52 @@ def plain_miou(model, images):
     return 100 * np.mean([((truth == c) & (ids == c)).sum() / ((truth == c) | (ids == c)).sum() for c in range(3)])
 
 
-def test_cells_are_measured_once_for_each_code(school, words, tmp_path, capsys):
-    words += ["--kinds", "scores", "--columns", "source", "bn norm_share=1"]
-    assert run.main(words) == 0 and "| Tiny | night |" in capsys.readouterr().out
-    figures, plain = read_figures(file := tmp_path / "figures.json"), Cell("scores", "tiny", "source")
-    assert [cell[2:] for cell in figures] == [("bn norm_share=1", 0), ("bn norm_share=1", 1), ("source", 0)]
-    scores = [each.figures["dusk"] for each in figures.values()]
-    assert scores[2] == pytest.approx(plain_miou(school.model(), school.other_night), abs=0.02)
-    assert scores[0] != scores[1] and min(scores[:2]) > scores[2]
+def test_a_table_is_measured_alone_from_cells_that_others_share(school, words, tmp_path, capsys):
+    words += ["--columns", "tent", "gold-paper", "gold"]
+    assert run.main(["open", *words]) == 0 and "4 to run" in capsys.readouterr().out
+    ((name, table),) = read_figures(tmp_path / "figures.json").items()
+    assert (name, table.rows[1][:3]) == ("open", ["Tiny", "night", "8"]) and revision() in table.note
+    (source,), *others = map(figures, table.rows[1][3:])
+    assert source == pytest.approx(plain_miou(school.model(), school.other_night), abs=0.06)
+    for score, change, margin in others:
+        assert change == pytest.approx(score - source, abs=0.11) and 0 < margin < change
 
-    write_figures(figures | {plain: Measurement({"dusk": 1}, "other code")}, file)
-    assert run.main(words) == 0 and "1/1 scores/tiny/source/0" in capsys.readouterr().out
-    assert read_figures(file)[plain][:2] == figures[plain][:2]
+    assert run.main(["headline", "means", *words]) == 0
+    assert set(re.findall(r"(\d+) to run", capsys.readouterr().out)) == {"0"}
+    tables = read_figures(tmp_path / "figures.json")
+    assert tables["open"] == table and tables["headline"].rows[1][1:] == table.rows[1][3:]
+    assert tables["means"].rows[1][1:] == [cell.split()[0] for cell in table.rows[1][3:]]
+
+
+def test_settings_are_chosen_on_other_frames_and_never_enter_the_manual(school, words, tmp_path):
+    assert run.main(["open", "--unscored", *words, "--columns", "finetuned", "tent lr=0.01"]) == 0
+    headings, row = read_figures(tmp_path / "figures.json")["open"].rows
+    assert headings[3:] == ["not adapted", "tent lr=0.01"]
+    assert float(row[3]) == pytest.approx(plain_miou(school.model(), school.night), abs=0.06)
+    with pytest.raises(SystemExit):
+        run.main(["open", "--unscored"])
 
 
 def test_a_fine_tuned_model_is_scored_compared_and_timed(school, words, tmp_path):
-    assert (
-        run.main([*words, "--kinds", "scores", "verdicts", "overhead", "--seeds", "1", "--columns", "finetuned"]) == 0
-    )
-    figures, model = read_figures(tmp_path / "figures.json"), school.model()
-    model.load_state_dict(torch.load(next(tmp_path.glob("*/tiny/finetuned*/model.pth"))))
-    found = figures[Cell("scores", "tiny", "finetuned")].figures["dusk"]
-    assert found == pytest.approx(plain_miou(model, school.other_night), abs=0.02)
-    tally = figures[Cell("verdicts", "tiny")].figures
-    assert sum(count for key, count in tally.items() if key.startswith("points")) == 4 * 2 * 10
-    assert tally["labels harmed fail"] >= 1 and "points harmed pass" not in tally
-    assert "| mIoU | 4 |" in tables.estimates(figures) and "Tiny" in tables.overhead(figures)
+    assert run.main(["open", "verdicts", "estimates", "overhead", *words, "--columns", "finetuned", "calibrated"]) == 0
+    tables, model = read_figures(tmp_path / "figures.json"), school.model()
+    model.load_state_dict(torch.load(next(tmp_path.glob("efficientvit/finetuning-*/model.pth"))))
+    assert figures(tables["open"].rows[1][4])[0] == pytest.approx(plain_miou(model, school.other_night), abs=0.06)
+    counts = {tuple(row[:2]): list(map(int, row[2:])) for row in tables["verdicts"].rows[1:]}
+    assert sum(sum(each) for (basis, _), each in counts.items() if basis == "points") == 4 * 2 * 10
+    assert counts["labels", "harmed"][2] >= 1 and counts["points", "harmed"][0] == 0
+    assert tables["estimates"].rows[1][:2] == ["mIoU", "4"] and "Tiny" in tables["overhead"].rows[0]
 
 
-def test_a_cell_that_fails_or_whose_code_changed_is_not_saved(words, tmp_path, monkeypatch, capsys):
-    words += ["--kinds", "scores", "--seeds", "1", "--columns", "gold nonsense=1", "source"]
-    with monkeypatch.context() as patch:
-        patch.setattr(measuring, "code_hash", lambda: "edited")
-        assert run.main(words) == 1 and "code has changed" in capsys.readouterr().err
-    assert not read_figures(tmp_path / "figures.json")
-    assert run.main(words) == 1 and "nonsense" in capsys.readouterr().err
-    assert [cell.column for cell in read_figures(tmp_path / "figures.json")] == ["source"]
-
-
-def test_what_only_the_user_has_is_left_out_with_a_notice(words, tmp_path, capsys):
-    write_figures({Cell("scores", "cgnet-acdc", "gold"): Measurement({}, "other code")}, tmp_path / "figures.json")
-    (tmp_path / "sets").unlink()
-    assert run.main([*words, "--cases", "cgnet-acdc", "cifar"]) == 0 and not read_figures(tmp_path / "figures.json")
-    notices = capsys.readouterr().out
+def test_a_table_that_fails_or_lacks_its_data_keeps_its_figures(words, tmp_path, capsys):
+    file, old = tmp_path / "figures.json", Sheet([["a"], ["1"]], 1, "Old.")
+    for name in ("open", "own", "errors"):
+        record(name, old, file)
+    assert run.main(["own", "errors", *words, "efficientvit-acdc"]) == 0
+    notices = capsys.readouterr().err
     assert "needs your own copy" in notices and "folder cifar10" in notices
+    assert run.main(["open", *words, "--columns", "gold nonsense=1"]) == 1 and "nonsense" in capsys.readouterr().err
+    assert list(read_figures(file).values()) == [old] * 3
 
 
 def test_methods_are_scored_side_by_side_on_a_users_frames(school, monkeypatch, capsys):

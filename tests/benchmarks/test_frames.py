@@ -5,17 +5,19 @@ import pytest
 from PIL import Image
 from suite import kitti, licensed
 from suite.frames import Sets
-from suite.plan import ALL, CASES, Row
+from suite.plan import ALL, CASES
 
 from gold_seg.downloads.camvid import drives
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_no_row_holds_a_frame_that_was_learnt(case, tmp_path):
+def test_no_row_holds_a_frame_that_was_learnt_or_that_chose_a_setting(case, tmp_path):
     stems = {name: [each.stem for each in frames] for name, frames in drives().items()} | licensed.stems()
     stems["kitti"] = [each.name[:9] for each in kitti.remotes()]
+    stems |= {name: [f"{name}{index}" for index in range(20)] for name in ("bdd_night_pile", "bdd_night_boxes")}
     plan, sets = CASES[case], Sets(tmp_path, tmp_path, [])
     learnt, scored = [*plan.clean, *plan.learnt], [row.part for row in plan.rows.values()]
+    learnt += [row.unscored for row in plan.rows.values() if row.unscored]
     for name, _ in learnt + scored:
         (tmp_path / name / "images").mkdir(parents=True, exist_ok=True)
         for stem in stems[name.partition("@")[0]]:
@@ -29,14 +31,6 @@ def test_no_row_holds_a_frame_that_was_learnt(case, tmp_path):
 
     assert all(len(sets.frames(part)) >= 8 for part in learnt + scored)
     assert not recordings(learnt) & recordings(scored)
-
-
-@pytest.mark.parametrize("video", [False, True])
-def test_each_seed_is_another_order_of_the_same_frames(video):
-    frames = list(range(20))
-    orders = [Row("", ("", ALL), video).in_order(frames, seed) for seed in range(3)]
-    assert orders[0] == frames and len(set(map(tuple, orders))) == 3 and all(sorted(each) == frames for each in orders)
-    assert all((abs(np.diff(each)) != 1).sum() <= 1 for each in orders) == video
 
 
 def test_kittis_colours_become_train_ids(tmp_path):

@@ -139,7 +139,7 @@ def _runs(
     """A method that has none of the settings runs once, as a reference."""
     names = {each.name for each in dataclasses.fields(kind.Settings)} | _also_taken(method, config["task"])
     shared = {key: value for key, value in shared.items() if _method_keys({key: value}) <= names}
-    own = [each for each in settings if _method_keys(each.options) <= names]
+    own = [each for each in settings if "method" in each.options or _method_keys(each.options) <= names]
     for setting in [each for each in own if each.options.get("method", method) == method] or [Setting()]:
         run = resolve(config, _overlaid(shared, setting.options) | {"method": method})
         values = {key: value for key, value in run.method.items() if key != "name"}

@@ -185,6 +185,7 @@ def test_names_stay_text(grid):
         (["--methods", "tnet"], {}, "Did you mean 'tent'"),
         (["--seeds", "-1"], {}, "seeds must be"),
         (["--streams", "sign"], {}, "Did you mean 'signs'"),
+        ([], {"settings": {"a": {"method": "tent", "method.lrr": 1}}}, "Did you mean 'lr'"),
         (["--keep", "tnet"], {}, "Did you mean 'tent'"),
         (["--settings", "x"], {}, "Unknown setting 'x'"),
         (["--cfg-options", "method.lrr=1"], {}, "Did you mean 'lr'"),

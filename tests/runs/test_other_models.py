@@ -79,7 +79,7 @@ def test_a_transformers_folder_predicts_as_its_own_processor_does(tmp_path, fram
     ids, results = run(tmp_path, f"hf:{tmp_path}/saved", "source")
     assert (ids == torch.stack(expected).numpy()).mean() > 0.999
     assert results["classes"] == list(model.config.id2label.values())
-    assert run(tmp_path, f"hf:{tmp_path}/saved", "gold")[1]["events"] == []
+    assert run(tmp_path, f"hf:{tmp_path}/saved", "tent")[1]["events"] == []
 
 
 @pytest.mark.slow

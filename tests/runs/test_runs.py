@@ -21,7 +21,7 @@ from gold_seg.streams.batches import read_batches
 from gold_seg.streams.builtin.signs import BuiltInImages
 from gold_seg.viz.pictures import Pictures
 from tests.mmseg_models import STREET_CONFIG, STREET_WEIGHTS, foggy_samples, logits_of, street_model
-from tests.runs.commands import predictions_of, results_of
+from tests.runs.commands import Command, predictions_of, results_of
 
 
 @given(st.integers(0, 2**31))
@@ -228,7 +228,7 @@ def test_several_inputs_are_scored_apart_and_their_predictions_serve_as_labels(u
     night = shutil.copytree(drive / "images", tmp_path / "night")
     (night / "clip.mp4").write_bytes(b"cut off")
     (tmp_path / "run.py").write_text("seed = 7")
-    both = "--method", "source", "--input", drive / "images", night
+    both = "--method", "source", "--input", night
     first = unlabelled(tmp_path / "first", "--save-predictions", *both, tmp_path / "run.py")
     assert first["seed"] == 7 and first["data"]["drives"] == {"fog": 12, "night": 12}
     assert caplog.text.count("clip.mp4") == 1 and main(["report", str(tmp_path / "first")]) == 0

@@ -187,8 +187,9 @@ class Pile:
                 self._notices.append(f"{place.path} is not scored, as {source.path} has no subfolder {place.name}.")
         if not matches and not sources:
             raise UserError(
-                f"No label in {source.path} fits a frame. An image's label has its name, and those of a video or bag "
-                f"lie in a subfolder with the drive's name, such as {next(iter(recordings), places[0]).name}."
+                f"No label in {source.path} fits a frame. Give an image's label the frame's name, with at most a "
+                "suffix such as _label. Those of a video or bag lie in a subfolder with the drive's name, such as "
+                f"{next(iter(recordings), places[0]).name}."
             )
         if source.partial and not masks and (unused := source.unused()):
             self._notices.append(f"{len(unused)} labels such as {unused[0]} fit no frame, and are left out.")

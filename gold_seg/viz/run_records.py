@@ -79,7 +79,7 @@ class Score(BaseModel):
     total: Metric = None
     seconds_per_frame: Number = None
     iou: dict[str, Number] = {}
-    domains: dict[str, Number] = Field({}, validation_alias=AliasChoices("mious", "errors"))
+    domains: dict[str, Number] = Field(default={}, validation_alias=AliasChoices("mious", "errors"))
     rounds: list[Number] = []
     cameras: dict[str, Annotated[_Camera, _AS_TUPLE]] = {}
 
@@ -93,7 +93,7 @@ class _Figures(BaseModel):
     seconds: Number = None
     confidence: Number = None
     score: Metric = None
-    running: Number = Field(None, validation_alias=AliasChoices("running_miou", "running_error"))
+    running: Number = Field(default=None, validation_alias=AliasChoices("running_miou", "running_error"))
 
 
 class _Signals(BaseModel):
@@ -196,7 +196,7 @@ class Run(BaseModel):
     kind: str = Field(validation_alias=AliasPath("data", "kind"))
     model: dict[str, Any] = {}
     classes: list[str] = []
-    colours: list[list[Annotated[int, Field(ge=0, le=255)]]] | None = Field(None, alias="palette")
+    colours: list[list[Annotated[int, Field(ge=0, le=255)]]] | None = Field(default=None, alias="palette")
     score: Score
     source: Score | None = None
     source_data: str | None = None

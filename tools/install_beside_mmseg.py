@@ -47,7 +47,7 @@ def install(project: str, versions: dict[str, str], extras: list[str]) -> int:
     """Installs a copy whose metadata asks for no fork, so that `pip check` holds and nothing pulls one in later."""
     with tempfile.TemporaryDirectory() as temporary:
         copy, pins = Path(temporary, "gold-seg"), Path(temporary, "pins.txt")
-        for folder in ("gold_seg", "configs"):
+        for folder in ("gold_seg", "configs", "tools"):
             shutil.copytree(CHECKOUT / folder, copy / folder, ignore=shutil.ignore_patterns("__pycache__"))
         for file in ("README.md", "LICENSE"):
             shutil.copy(CHECKOUT / file, copy)

@@ -2,12 +2,17 @@
 
 import logging
 import re
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 
 import torch
+import torch.nn.functional as F
 
 from gold_seg.errors import UserError
+
+#: Their compute capabilities. As PyTorch has it, Xavier and Orin run other GPUs' binaries from CUDA 13.2 on.
+_JETSONS = ((5, 3), (6, 2), (7, 2), (8, 7), (10, 1), (11, 0))
 
 
 def resolve_device(name: str | torch.device = "auto") -> torch.device:
@@ -38,19 +43,29 @@ def resolve_device(name: str | torch.device = "auto") -> torch.device:
 
 
 def _lacks_kernels(index: int) -> str | None:
-    """A binary serves later GPUs of its own major version, and PTX (compute_XY) serves all later ones."""
     built = re.findall(r"(sm|compute)_(\d+)(\d)", " ".join(torch.cuda.get_arch_list()))
     try:
         major, minor = torch.cuda.get_device_capability(index)
     except (RuntimeError, AssertionError):
         return None  # not known, so its first use will tell
-    serving = (kind == "compute" or int(x) == major for kind, x, y in built if (int(x), int(y)) <= (major, minor))
+    codes = [(kind, (int(x), int(y))) for kind, x, y in built]
+    serving = (_serves(kind, code, (major, minor)) for kind, code in codes)
     if not built or any(serving):
         return None
     return (
         f"PyTorch {torch.__version__} has no kernels for GPU {index}, whose compute capability is {major}.{minor}. "
         "pytorch.org has builds for other GPUs."
     )
+
+
+def _serves(kind: str, code: tuple[int, int], gpu: tuple[int, int]) -> bool:
+    """PTX (compute_XY) serves all later GPUs, and a binary those of its own major version, Jetsons aside."""
+    if code == gpu or kind == "compute":
+        return code <= gpu
+    if code in _JETSONS or gpu in _JETSONS:
+        unified = tuple(map(int, (torch.version.cuda or "0").split("."))) >= (13, 2) and gpu in ((7, 2), (8, 7))
+        return {code, gpu} == {(10, 1), (11, 0)} or (unified and code[0] == gpu[0] and code < gpu)
+    return code[0] == gpu[0] and code < gpu
 
 
 @cache
@@ -60,15 +75,18 @@ def _say_once(notice: str) -> None:
 
 def mixed_precision(device: torch.device, wanted: bool) -> AbstractContextManager[object]:
     """In bfloat16. Never in float16, where gradients vanish unless the loss is scaled."""
-    return torch.autocast(device.type, torch.bfloat16) if wanted and _has_bfloat16(device) else nullcontext()
+    return torch.autocast(device.type, torch.bfloat16) if wanted and has_bfloat16(device) else nullcontext()
 
 
-@cache
-def _has_bfloat16(device: torch.device) -> bool:
-    if device.type != "cuda" or torch.version.hip or torch.cuda.get_device_capability(device) >= (8, 0):
-        return True
-    logging.getLogger(__name__).warning("--amp needs bfloat16, which %s lacks, so the model runs in float32.", device)
-    return False
+def has_bfloat16(device: torch.device) -> bool:
+    """NVIDIA's GPUs have it from Ampere on."""
+    return device.type != "cuda" or bool(torch.version.hip) or torch.cuda.get_device_capability(device) >= (8, 0)
+
+
+def area_scaled(maps: torch.Tensor, size: Sequence[int]) -> torch.Tensor:
+    """`interpolate(mode="area")`, which Apple's GPUs refuse at sizes that don't divide. Gradients pass through."""
+    odd = maps.device.type == "mps" and any(old % new for old, new in zip(maps.shape[2:], size, strict=True))
+    return F.interpolate(maps.cpu() if odd else maps, tuple(size), mode="area").to(maps.device)
 
 
 def memory_formats(model: torch.nn.Module) -> list[torch.memory_format]:

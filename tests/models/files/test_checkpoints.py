@@ -2,6 +2,7 @@
 
 import argparse
 import collections
+import itertools
 import os
 import pathlib
 import zipfile
@@ -206,6 +207,22 @@ def test_auto_passes_over_a_gpu_that_pytorch_has_no_kernels_for(monkeypatch, cap
     assert "no kernels for GPU 0" in caplog.text
     with pytest.raises(UserError, match=r"compute capability is 6\.1"):
         resolve_device("cuda")
+
+
+def test_a_binary_serves_the_gpus_that_pytorch_says_it_does(monkeypatch):
+    if not hasattr(torch.cuda, "DEVICE_REQUIREMENT_POST_JETSON_SBSA_UNIFICATION"):
+        pytest.skip("this release of PyTorch has no table of them")
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    for cuda, code, gpu in itertools.product(("12.6", "13.2"), *[torch.cuda.DEVICE_REQUIREMENT] * 2):
+        monkeypatch.setattr(torch.version, "cuda", cuda)
+        monkeypatch.setattr(torch.cuda, "get_arch_list", lambda code=code: [f"sm_{code}"])
+        monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _, gpu=gpu: divmod(gpu, 10))
+        assert (resolve_device().type == "cuda") == torch.cuda._code_compatible_with_device(gpu, code), (
+            cuda,
+            code,
+            gpu,
+        )
 
 
 AVERAGED = network(seed=2).state_dict()

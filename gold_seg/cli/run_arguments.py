@@ -86,7 +86,7 @@ def settings_from(
     flags = {key: value for key, value in vars(arguments).items() if value is not None and key not in skipped}
     settings = resolve(read_run_config(arguments.config, task), parse_options(arguments.cfg_options) | flags)
     if source_drive:
-        settings.prototypes = settings.calibration = None
+        settings.prototypes, settings.calibration, settings.clean = None, None, []
         if sequence := settings.data.get("sequence"):
             # A CarlaTTA config names a test drive, which is not clean, and whose labels must not reach a method.
             settings.data["sequence"] = "highway-source" if sequence.startswith("highway") else "source"

@@ -69,6 +69,7 @@ class RunSettings(ModelSettings):
         """The files and folders that these settings name for reading, as far as they exist."""
         checkpoint = self.checkpoint and split_checkpoint(self.checkpoint)[0]
         named = [self.model, checkpoint, self.prototypes, self.calibration, self.class_map, self.method.get("name")]
+        named += self.clean
         for data in (self.data, *(self.data.get("parts") or {}).values()):
             for value in map(data.get, ("input", "labels", "source")):
                 named += value if isinstance(value, list | tuple) else [value]

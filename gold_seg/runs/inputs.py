@@ -6,6 +6,7 @@ import os
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,9 @@ from torch import nn
 from gold_seg.core.pixels import Pixels
 from gold_seg.errors import UserError
 from gold_seg.models.devices import resolve_device
+from gold_seg.models.predictors import fit
 from gold_seg.models.predictors.loading import load_predictor
+from gold_seg.models.predictors.segmentation import SegmentationPredictor
 from gold_seg.runs.benchmark_model import with_benchmark_model
 from gold_seg.runs.config import RunSettings
 from gold_seg.runs.metrics import ErrorRate, MeanIoU, Metric
@@ -58,17 +61,24 @@ class Inputs:
             (drive if settings.task == "segmentation" else image_sets).check_inputs(data)
         self.predictor = load_predictor(self.settings, self.first_frame, module, pixels)
         self._notices: set[str] = set()
+        self._checked_labels: set[tuple[str, ...]] = set()
         self.stream = Rounds(self._announced(self._open_stream()), self.extent.rounds, self.extent.max_frames)
+        if settings.task == "segmentation":
+            self._check_fit(self.stream, list(self.parts.values()) or [self.data], height=True)
 
-    def open_input(self, locations: Locations, labels: Locations | None = None, partial_labels: bool = False) -> Stream:
-        """Other frames, read with the same settings. `data.max_frames` holds for each input."""
+    def open_input(
+        self, locations: Locations, labels: Locations | None = None, partial_labels: bool = False, whole: bool = False
+    ) -> Stream:
+        """Other frames, read with the same settings. `data.max_frames` holds for each input, unless it is `whole`."""
         changes = {"input": locations, "labels": labels, "partial_labels": partial_labels}
         data = build_settings(drive.DriveSettings, dataclasses.asdict(self.data) | changes, "data")
         if data.topics and not any(map(holds_bag, data.inputs)) and any(map(holds_bag, self.data.inputs)):
             data = dataclasses.replace(data, topic=None)
-        stream = self._announced(self._open(data, self.extent.max_frames))
+        most = None if whole else self.extent.max_frames
+        stream = self._announced(self._open(data, most, data.labels == self.data.labels))
         if stream.length is None:
             raise UserError(f"{data.input} has no known end. Record it first, or pass --max-frames.")
+        self._check_fit(stream, [data], height=False)
         return stream
 
     def new_metric(self) -> Metric:
@@ -90,18 +100,34 @@ class Inputs:
                 return sample.image
         raise UserError("No frame of the input could be read.")
 
+    def _check_fit(self, stream: Stream, parts: list[drive.DriveSettings], height: bool) -> None:
+        """On the user's own recordings, while the model is still plain."""
+        predictor, locations = self.predictor, [each for data in parts for each in data.inputs]
+        recorded = locations and all(Path(each).expanduser().exists() for each in locations)
+        if not recorded or not isinstance(predictor, SegmentationPredictor) or predictor.method or not stream.length:
+            return
+        labels = tuple(each for data in parts for each in data.label_paths)
+        if labels and labels not in self._checked_labels and "misfed" not in predictor.description:
+            self._checked_labels.add(labels)
+            fit.check_labels(predictor, fit.few_frames(stream, stream.labelled_positions()), ", ".join(locations))
+        if height and not predictor.has_size and "misfed" not in predictor.description:
+            samples = fit.few_frames(stream, range(stream.length))
+            if advice := fit.better_height(predictor, samples):
+                logger.warning(advice)
+
     def _open_stream(self) -> Stream:
         if not self.parts:
             return self._open(self.data)
         return chain_parts({name: self._open(part) for name, part in self.parts.items()})
 
-    def _open(self, data: Any, most: int | None = None) -> Stream:
+    def _open(self, data: Any, most: int | None = None, own_labels: bool = True) -> Stream:
         if self.settings.task == "classification":
             if custom.is_custom(data.input):
                 return custom.CustomStream(data, False)
             return image_sets.open_images(self._with_classes(data, data.input), self.settings.seed)
         predictor = self.predictor
-        rules = LabelRules(**predictor.label_options)
+        # Names that are given for the run's labels need not apply to others, such as those of the clean frames.
+        rules = LabelRules(**predictor.label_options, names_must_apply=own_labels and not self.parts)
         return drive.open_drive(data, predictor.classes, predictor.palette or [], rules, predictor.reads_files, most)
 
     def _announced(self, stream: Stream) -> Stream:

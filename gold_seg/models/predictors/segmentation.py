@@ -4,7 +4,8 @@ import copy
 import json
 import logging
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import cv2
@@ -48,6 +49,8 @@ class SegmentationPredictor(Predictor):
     model: Any
     #: How to feed this kind of model on another scale.
     feeding_advice = "Give the preprocessor the mean and std of the model's training."
+    #: Whether the model, its pipeline or the user says at which size it takes frames.
+    has_size = True
     _width_step = 1
 
     def map_classes(self, class_map: ClassMap) -> None:
@@ -62,7 +65,7 @@ class SegmentationPredictor(Predictor):
 
     def scale_to(self, height: int) -> None:
         """Frames keep their proportions as nearly as the model allows."""
-        self.height = height
+        self.height, self.has_size = height, True
         self._note("height", height)
         for self._width_step in WIDTH_STEPS:
             # An odd multiple, which is none of a larger power of two.
@@ -96,6 +99,15 @@ class SegmentationPredictor(Predictor):
         """From another network's logits to those of `classes`."""
         logits = torch.cat([-logits, logits], 1) / 2 if logits.shape[1] == 1 else logits
         return logits.float() if merged else self.merged(logits.float())
+
+    @contextmanager
+    def at_height(self, height: int | None, width_step: int) -> Iterator[None]:
+        """For a trial with a model that has no size."""
+        self.height, self._width_step = height, width_step
+        try:
+            yield
+        finally:
+            self.height, self._width_step = None, 1
 
     def scaled_size(self, size: Sequence[int]) -> tuple[int, int]:
         """The height and width to which a frame of this size is scaled."""
@@ -175,6 +187,9 @@ class MmsegPredictor(SegmentationPredictor):
             "preprocessing": self.model.cfg.to_dict()["model"].get("data_preprocessor"),
         }
         self._loader, *steps = self.model.cfg.test_pipeline
+        self.has_size = (self.model.test_cfg or {}).get("mode") == "slide" or any(
+            "Resize" in step_name(x) for x in steps
+        )
         self.label_options = label_options(config)
         self.reads_files = not (reads_colour(self._loader) and set(self._loader) <= {"type", "to_float32"})
         from_file = {"type": "LoadImageFromFile"} if step_name(self._loader) == "LoadImageFromNDArray" else {}
@@ -296,6 +311,7 @@ class ModulePredictor(SegmentationPredictor):
             if example is None:
                 raise
             self.network = ModuleSegmentor(self.model, pixels, self._batch([example()]))
+        self.has_size = self.network.needs_full_size or isinstance(self, HuggingFacePredictor)
         offers = [{"classes": names}, getattr(self.model, "dataset_meta", None)]
         self._name_classes(offers, self.network.classifier.classes)
         self.description = {
@@ -375,6 +391,8 @@ class HuggingFacePredictor(ModulePredictor):
 
     def _load(self, spec: str, settings: ModelSettings) -> tuple[nn.Module, Pixels | None, Sequence[str] | None]:
         model, self.processor = hugging_face.load_pretrained(spec, "segmentation", settings.checkpoint is None)
+        if getattr(self.processor, "do_reduce_labels", False):
+            self.label_options = {"reduce_zero_label": True}
         bgr = getattr(self.processor, "do_flip_channel_order", False)
         return model, Pixels(*hugging_face.normalisation(self.processor), bgr=bgr), hugging_face.class_names(model)
 

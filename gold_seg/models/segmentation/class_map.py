@@ -15,7 +15,7 @@ from torch import Tensor
 
 from gold_seg.errors import UserError, unknown_name
 from gold_seg.streams.base import IGNORE
-from gold_seg.streams.labels.names import plain_name
+from gold_seg.streams.labels.names import VOID, plain_name
 from gold_seg.streams.text_files import read_text
 
 COLUMNS = ("id", "name", "model")
@@ -100,7 +100,7 @@ def class_map_from(rows: Sequence[Row], classes: Sequence[str], source: str) -> 
             found.append((tuple(ids), name, tuple(_model_class(each.strip(), classes, source) for each in parts)))
         else:
             unscored += ids
-            lacking += [name] if name and ids != [IGNORE] else []
+            lacking += [name] if name and plain_name(name) not in VOID else []
     if len(found) < 2:
         raise UserError(f"The {source} needs at least two classes, each with some of the model's.")
     all_ids, names, members = zip(*sorted(found), strict=True)

@@ -93,11 +93,9 @@ class Segmentor(SegmentationNetwork):
             return own(inputs, data_samples, mode=mode, **keywords)
 
         def encode_decode(inputs: Tensor, batch_img_metas: list[Any]) -> Tensor:
-            found = []
-            for rows, step in turns(len(inputs), False):
-                method.catch_up()
-                found.append(self._decoded(step, inputs[rows], batch_img_metas))
-            return torch.cat(found)
+            return torch.cat(
+                [self._decoded(step, inputs[rows], batch_img_metas) for rows, step in turns(len(inputs), False)]
+            )
 
         return {"inference": partial(self._infer, method, turns), "encode_decode": encode_decode, "forward": forward}
 
@@ -157,7 +155,6 @@ class Segmentor(SegmentationNetwork):
             side > crop for side, crop in zip(size, config.crop_size, strict=True)
         )
         for rows, step in turns(len(images), windowed):
-            method.catch_up()
             infer = partial(self._in_windows, method) if windowed else partial(self._own_inference, step)
             # mmseg goes by the first image's entry alone, for all of a batch.
             found.append(infer(images[rows], metas))

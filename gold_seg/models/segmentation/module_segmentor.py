@@ -93,8 +93,8 @@ class ModuleSegmentor(SegmentationNetwork):
         given = pixels and Pixels(pixels.mean, pixels.std, channels, pixels.bgr)
         super().__init__(model, self._trace.classifier, given or GuessedPixels(channels))
         self._call: Call | None = None
-        self._last_call: Call | None = None
-        self._replaying = False
+        #: While the network is run outside a call of the module, which must then not adapt.
+        self._plain = False
         #: The output and the logits of the present call's first pass, which is on its own images.
         self._first: list[Any] = []
         #: Waits for the first call, whose images show the scale that has to be guessed.
@@ -108,14 +108,11 @@ class ModuleSegmentor(SegmentationNetwork):
 
     def run(self, images: Tensor) -> Tensor:
         if self._call is None:
-            # An update that was deferred comes after the call that it belongs to.
-            if self._last_call is None:
-                return self.logits_in(self.model(images.clone()))
-            self._replaying = True
+            self._plain = True
             try:
-                return self.logits_in(self._last_call(images))
+                return self.logits_in(self.model(images.clone()))
             finally:
-                self._replaying = False
+                self._plain = False
         output = self._call(images)
         if not self._first:
             self._first.append(output)
@@ -142,17 +139,13 @@ class ModuleSegmentor(SegmentationNetwork):
             return logits
         return F.interpolate(logits, tuple(size), **(self._trace.resizing or {"mode": "bilinear"}))
 
-    def detach(self) -> None:
-        self._last_call = None
-        super().detach()
-
     def _calls(self, method: Adapting, turns: Turns) -> dict[str, Callable[..., Any]]:
         return {"forward": partial(self._forward, method, turns, self.model.forward)}
 
     def _forward(
         self, method: Adapting, turns: Turns, own: Callable[..., Any], /, *arguments: Any, **keywords: Any
     ) -> Any:
-        if self._call is not None or self._replaying:  # the module calls itself
+        if self._call is not None or self._plain:  # the module calls itself
             return own(*arguments, **keywords)
         whole, outputs = Call.of(own, arguments, keywords), []
         if self.trained_on and whole.images.float().std() > 0:
@@ -161,9 +154,7 @@ class ModuleSegmentor(SegmentationNetwork):
                 logger.warning("%s Normalise the images as in training.", mismatch)
             self.trained_on = None
         for rows, step in turns(len(whole.images), False):
-            # Before this call is the present one, whose first pass is on its own images.
-            method.catch_up()
-            self._call = self._last_call = call = whole.of_rows(rows)
+            self._call = call = whole.of_rows(rows)
             try:
                 self.frame_size = call.images.shape[2:]
                 outputs.append(self._as_returned(step(call.images), call))

@@ -205,7 +205,13 @@ def _open_inputs(
     names = ClassNames(classes, settings.label_names) if label_paths else None
     sources = {path: LabelSource(path, names, palette, rules, settings.partial_labels) for path in label_paths if names}
     pixel_range = (settings.pixel_range[0], settings.pixel_range[1]) if settings.pixel_range else None
-    return Pile(inputs, sources, settings.topics, pixel_range, previews).stream(most)
+    stream = Pile(inputs, sources, settings.topics, pixel_range, previews).stream(most)
+    if settings.label_names and names and not names.used and rules.names_must_apply:
+        raise UserError(
+            f"data.label_names is for labels that hold names, and those in {label_paths[0]} hold ids or colours. To "
+            "give those to the model's classes, use --class-map, a CSV of id,name,model."
+        )
+    return stream
 
 
 def _open_unrecorded(settings: DriveSettings, location: str, palette: Sequence[Sequence[int]]) -> Stream | None:
@@ -243,6 +249,7 @@ def _open_builtin(sequence: str, frames: int | None, classes: Sequence[str]) -> 
             f"{absent} The built-in drive has {len(CLASSES)} classes, and the model {len(classes)}. --class-map can "
             "map them."
         )
-    stream = BuiltInDrive(weather, frames or FRAMES)
+    # The source drive is on a street that the shipped model was trained on, and not on the one that is scored.
+    stream = BuiltInDrive(weather, frames or FRAMES, 100_000 if "source" in sequence else 0)
     stream.notice = f"{absent} This run uses the built-in drive instead, so its figures are not CarlaTTA's."
     return stream

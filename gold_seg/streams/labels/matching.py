@@ -12,9 +12,11 @@ from gold_seg.errors import UserError
 from gold_seg.streams.image_files import UnreadableImageError, list_images, open_image
 
 _FRAME_SUFFIXES = ("_leftimg8bit", "_rgb_anon", "_rgb", "_image", "_img")
+# Cityscapes', and IDD's, whose labelids are not Cityscapes'.
+_ID_KINDS = ("labeltrainids", "labelcstrainids", "labelids", "labellevel3ids")
 # Where a frame has several labels, as in Cityscapes, the earliest suffix here wins.
 _LABEL_SUFFIXES = (
-    *(f"{truth}_{kind}" for kind in ("labeltrainids", "labelids") for truth in ("_gtfine", "_gtcoarse", "_gt", "")),
+    *(f"{truth}_{kind}" for kind in _ID_KINDS for truth in ("_gtfine", "_gtcoarse", "_gt", "")),
     *("_train_id", "_label", "_labels", "_mask", "_seg", "_gt"),
     *("_gtfine_color", "_gtcoarse_color", "_gt_labelcolor", "_train_color", "_color", "_l"),
     *("_gtfine_polygons", "_gtcoarse_polygons", "_gt_polygons", "_polygons"),
@@ -27,7 +29,7 @@ _FRAME_FOLDERS, _LABEL_FOLDERS = (
 )
 #: An image with more colours than this is no label.
 _MOST_COLOURS = 64
-_BY_PRODUCTS = ("_instanceids", "_invids", "_invgray")
+_BY_PRODUCTS = ("_instanceids", "_instancelevel3ids", "_invids", "_invgray")
 
 
 def labels_among(images: Sequence[Path]) -> list[Path]:

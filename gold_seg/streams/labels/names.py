@@ -11,7 +11,7 @@ from gold_seg.streams.base import IGNORE
 
 _BACKGROUND = ("background", "bg")
 #: Names that leave pixels out of the score on purpose: labelme's and VOC's, then Cityscapes' unscored classes.
-_VOID = {
+VOID = {
     *("ignore", "ignored", "void", "unlabeled", "unlabelled", *_BACKGROUND),
     *("ego vehicle", "rectification border", "out of roi", "static", "dynamic", "ground", "parking", "rail track"),
     *("guard rail", "bridge", "tunnel", "polegroup", "caravan", "trailer"),
@@ -28,8 +28,11 @@ class ClassNames:
         self._ids = {plain_name(name): number for number, name in reversed(list(enumerate(classes)))}
         self._exact = {name: number for number, name in reversed(list(enumerate(classes)))}
         self._renamed = {plain_name(str(name)): self._target(target) for name, target in (renamed or {}).items()}
+        self.renames = bool(renamed)
         if tuple(classes) == carla_classes.CLASSES:
             self._ids |= {name: self._ids[merged] for name, merged in _MERGED.items()}
+        #: Whether any labels that hold names have been opened.
+        self.used = False
         #: The class of the pixels that no shape covers.
         self.background = next((found for name in _BACKGROUND if (found := self.find(name)) is not None), IGNORE)
 
@@ -50,13 +53,13 @@ class ClassNames:
         """A notice of the names that are left out. Raises `UserError` if that is all of them."""
         if len(self._classes) > IGNORE:
             raise UserError(f"Labels can be scored for up to {IGNORE} classes, and the model has {len(self._classes)}.")
-        used = sorted(set(names))
-        unknown = [name for name in used if self.find(name) is None and plain_name(name) not in _VOID]
+        self.used, used = True, sorted(set(names))
+        unknown = [name for name in used if self.find(name) is None and plain_name(name) not in VOID]
         remedy = "To give a name a class, set --cfg-options data.label_names.NAME=CLASS, by the class's name or id."
         if not self.fits(used) and (unknown or self.background == IGNORE):
             raise UserError(
                 f"The labels in {source} name none of the model's classes. They have {_some(used) or 'no shapes'}, "
-                f"and the model has {_some(self._classes)}. {remedy}"
+                f"and the model has {_some(self._classes)}. {remedy} To be scored in your own classes, use --class-map."
             )
         return (
             f"In {source}, {_some(unknown)} are no classes of the model, and are not scored. {remedy}"

@@ -25,6 +25,8 @@ class LabelRules:
     #: From a class map: the class of each id that it lists, and of each colour in the model's palette.
     user_ids: Mapping[int, int] | None = None
     user_colours: Mapping[Colour, int] | None = None
+    #: Whether `data.label_names` is refused for labels that hold no names.
+    names_must_apply: bool = True
 
     @property
     def renumbers(self) -> bool:

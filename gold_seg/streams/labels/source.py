@@ -159,7 +159,7 @@ class LabelSource:
         if self._drawings:
             return ShapeLabels([self._drawings[path] for path in paths], self._names, self.path)
         labelmap = cvat.find_labelmap(self._folder) if self._rules.format == "auto" else None
-        if labelmap and not self._is_in_models_palette(paths[0], labelmap):
+        if labelmap and (self._names.renames or not self._is_in_models_palette(paths[0], labelmap)):
             return cvat.CvatMasks(paths, labelmap, self._names)
         return LabelReader(paths, self._palette, self._rules)
 

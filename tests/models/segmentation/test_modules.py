@@ -6,7 +6,6 @@ import dataclasses
 
 import pytest
 import torch
-import torch.nn.functional as F
 from torch import nn
 
 import gold_seg
@@ -16,6 +15,7 @@ from gold_seg.gold.adapter import SubspaceAdapter
 from gold_seg.models.segmentation import outputs
 from gold_seg.models.segmentation.networks import as_network
 from tests.mmseg_models import same_weights, street_model
+from tests.models.segmentation.modules import Small, frames, masks, torchvision_model, up
 
 Pair = collections.namedtuple("Pair", "scores extra")
 
@@ -29,27 +29,8 @@ def maps_of(output):
     return outputs.plain(output).read(output)
 
 
-def up(maps, align_corners=False):
-    return F.interpolate(maps, scale_factor=2, mode="bilinear", align_corners=align_corners)
-
-
-class Small(nn.Module):
-    def __init__(self, end, head=None, channels=3):
-        super().__init__()
-        self.body = nn.Sequential(nn.Conv2d(channels, 8, 3, 2, 1), nn.BatchNorm2d(8), nn.ReLU())
-        self.head, self.aux, self.end = head or nn.Conv2d(8, 5, 1), nn.Conv2d(8, 5, 1), end
-
-    def forward(self, images):
-        return self.end(self, self.body(images))
-
-
 def tokens(model, features):
     return up(model.head(features.flatten(2).mT).mT.unflatten(2, features.shape[2:]))
-
-
-def masks(model, features):
-    classes = model.head(features.mean((2, 3))).unflatten(1, (5, 4))
-    return {"pred_logits": classes, "pred_masks": model.aux(features)}
 
 
 WITH_CLASSIFIER = {
@@ -72,12 +53,6 @@ WITHOUT = {
     "probabilities": lambda: Small(lambda m, f: (m.head(f) * m.aux(f)).softmax(1)),
     "masks": lambda: Small(masks, nn.Linear(8, 20)),
 }
-
-
-def torchvision_model(name):
-    from torchvision.models import segmentation
-
-    return getattr(segmentation, name)(weights_backbone=None, num_classes=5, aux_loss="lraspp" not in name)
 
 
 def smp_model(name):
@@ -106,10 +81,6 @@ LIBRARIES = {
 def build(name):
     torch.manual_seed(0)
     return (WITH_CLASSIFIER | WITHOUT | LIBRARIES)[name]().eval()
-
-
-def frames(count=3, channels=3, size=(64, 96)):
-    return list(torch.rand(count, 1, channels, *size, generator=torch.Generator().manual_seed(1)))
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from torch import nn
 
 import gold_seg
 from gold_seg.models.segmentation.networks import as_network
-from tests.models.segmentation.test_modules import Small, frames, masks, torchvision_model, up
+from tests.models.segmentation.modules import Small, frames, masks, torchvision_model, up
 
 
 class Wrapped(nn.Module):

@@ -14,7 +14,7 @@ from gold_seg.core.state import snapshot
 from gold_seg.models import subnormals
 from gold_seg.models.files.checkpoints import weights_digest
 from tests.mmseg_models import foggy_samples, logits_of, same_weights, street_model
-from tests.models.segmentation.test_modules import frames
+from tests.models.segmentation.modules import frames
 
 FRAMES = frames(4)
 

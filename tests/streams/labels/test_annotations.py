@@ -118,7 +118,7 @@ def test_a_whole_export_as_both_input_and_labels(drive, tmp_path):
 
 
 def test_a_bags_cameras_take_their_labels_in_order_from_one_file(drive, tmp_path):
-    from tests.streams.drives.test_bag import raw, write
+    from tests.streams.drives.bags import raw, write
 
     bag = write(tmp_path / "a.bag", {"/left/image": [raw(FRAME)] * 2, "/right/image": [raw(FRAME)]})
     shapes = [(number, name, TRIANGLES) for number, name in enumerate(["sidewalk", "building", "wall"])]

@@ -75,6 +75,8 @@ def _say_once(notice: str) -> None:
 
 def mixed_precision(device: torch.device, wanted: bool) -> AbstractContextManager[object]:
     """In bfloat16. Never in float16, where gradients vanish unless the loss is scaled."""
+    if wanted and not has_bfloat16(device):
+        _say_once(f"{device} lacks bfloat16, so the model runs in float32.")
     return torch.autocast(device.type, torch.bfloat16) if wanted and has_bfloat16(device) else nullcontext()
 
 

@@ -76,7 +76,7 @@ def check_labels(predictor: SegmentationPredictor, samples: Sequence[Sample], so
 def _predicted(predictor: SegmentationPredictor, sample: Sample) -> np.ndarray | None:
     try:
         with probing(predictor.model):
-            return predictor(predictor.frames_of([sample])).ids[0]
+            return predictor.predict(predictor.frames_of([sample]))[0][0].cpu().numpy()
     except Exception as error:  # the work itself will name the frame and the cause
         if out_of_memory(error):
             raise

@@ -1,6 +1,5 @@
 """From a run's settings to its model."""
 
-import logging
 from collections.abc import Callable
 from pathlib import Path
 
@@ -10,7 +9,6 @@ from torch import nn
 
 from gold_seg.core.pixels import Pixels
 from gold_seg.models import hugging_face, subnormals
-from gold_seg.models.devices import has_bfloat16
 from gold_seg.models.files.model_files import import_modules
 from gold_seg.models.predictors.base import ClassificationPredictor, Predictor
 from gold_seg.models.predictors.segmentation import (
@@ -47,12 +45,7 @@ def load_predictor(
             predictor = MmsegPredictor(settings, module)
         else:
             predictor = ModulePredictor(settings, example, module, pixels)
-    device = predictor.network.device
-    predictor.amp = settings.amp and has_bfloat16(device)
-    if settings.amp and not predictor.amp:
-        logging.getLogger(__name__).warning(
-            "--amp needs bfloat16, which %s lacks, so the model runs in float32.", device
-        )
+    predictor.amp = settings.amp
     subnormals.flush(predictor.network.model)
     if isinstance(predictor, SegmentationPredictor):
         predictor.check_feeding()

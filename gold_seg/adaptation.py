@@ -21,19 +21,18 @@ from gold_seg.gated.rig import cameras_of
 from gold_seg.methods.cameras import Cameras, Choice
 from gold_seg.methods.registry import build_method, find_method, method_settings
 from gold_seg.methods.source_data import Source
-from gold_seg.models.files.checkpoints import saved_from_wrapper, weights_digest, without_wrapper
+from gold_seg.migrate.states import python_state
+from gold_seg.models.files.checkpoints import weights_digest
 from gold_seg.models.segmentation.module_segmentor import Call, NeedsExampleError
 from gold_seg.models.segmentation.networks import as_network
 from gold_seg.models.segmentation.takeover import Takeover
 from gold_seg.models.wrappers import unwrapped
-from gold_seg.storage import FORMAT, tree_digest
+from gold_seg.storage import TREE_FORMAT, tree_digest
 
 P = ParamSpec("P")
 T = TypeVar("T")
 File = str | os.PathLike[str]
 Prototypes = File | Tensor | None
-#: A release that knows no cameras refuses their states.
-FORMAT_WITH_CAMERAS = 2
 
 
 def _between_frames(method: Callable[Concatenate["Adaptation", P], T]) -> Callable[Concatenate["Adaptation", P], T]:
@@ -59,7 +58,6 @@ class Adaptation:
         settings: dict[str, Any],
         pixels: Pixels | None = None,
         calibration: File | None = None,
-        defer: bool = False,
         compile: bool = False,
         cameras: int | None = None,
         mentor: File | None = None,
@@ -68,7 +66,7 @@ class Adaptation:
             raise UserError(f"cameras is the number of cameras in a batch, 1 or more, and not {cameras!r}.")
         self._count = cameras and int(cameras)
         self._choice = Choice()
-        self._calibration, self._mentor, self._defer, self._compile = calibration, mentor, defer, compile
+        self._calibration, self._mentor, self._compile = calibration, mentor, compile
         self._model = unwrapped(model)
         self._started: Cameras | None = None
         self._removed = False
@@ -102,7 +100,6 @@ class Adaptation:
         if self._calibration is not None:
             source.calibration = load_calibration(Path(self._calibration), self._network, self._weights, self._mentor)
         started = build_method(method, self._network, source, seed, **settings)
-        started.deferring = self._defer
         try:
             if self._compile:
                 started.compile()
@@ -155,19 +152,10 @@ class Adaptation:
             yield
 
     @_between_frames
-    def update(self) -> None:
-        """With `defer`, learn from the last frame now. If this is left out, it runs before the next frame."""
-        self._require_attached()
-        if self._started:
-            self._started.update()
-
-    @_between_frames
     def state_dict(self) -> dict[str, Any]:
         """A copy of all that has been learnt, in tensors and plain values: `torch.load` needs no pickle for it."""
         states = self._cameras.states()
-        state = self._header() | {"state": states.pop(None)}
-        if states or self._count:
-            state |= {"format": FORMAT_WITH_CAMERAS, "cameras": self._count, "camera_states": states}
+        state = self._header() | {"state": states.pop(None), "camera_states": states}
         return state | {"sha256": _checksum(state)}
 
     @_between_frames
@@ -181,17 +169,15 @@ class Adaptation:
             raise UserError(
                 "This state is damaged or incomplete: it no longer has the checksum that it was saved with."
             )
-        if state.get("weights") != self._weights:
-            with cameras.method.source_weights():
-                if saved_from_wrapper(state.get("weights"), self._model):
-                    state = without_wrapper(state) | {"weights": self._weights}
-        version = FORMAT_WITH_CAMERAS if "camera_states" in state else FORMAT
-        for key, own in (self._header() | {"format": version, "cameras": self._count}).items():
-            if state.get(key) != own:
-                raise UserError(f"This state doesn't fit: its {key} entry is {state.get(key)!r}, and ours is {own!r}.")
         before = cameras.states()
         try:
-            cameras.load_states({None: state["state"]} | state.get("camera_states", {}))
+            state = python_state(state, cameras.method, self._weights)
+            for key, own in self._header().items():
+                if state.get(key) != own:
+                    raise UserError(
+                        f"This state doesn't fit: its {key} entry is {state.get(key)!r}, and ours is {own!r}."
+                    )
+            cameras.load_states({None: state["state"]} | state["camera_states"])
         except (KeyError, RuntimeError, ValueError) as error:
             cameras.load_states(before)
             raise UserError(f"This state is incomplete, or was saved with other settings: {error}") from error
@@ -234,7 +220,8 @@ class Adaptation:
         self.remove()
 
     def _header(self) -> dict[str, Any]:
-        return {"format": FORMAT, "method": self._cameras.method.name, "weights": self._weights}
+        method = self._cameras.method.name
+        return {"method": method, "weights": self._weights, "format": TREE_FORMAT, "cameras": self._count}
 
     def _require_attached(self) -> None:
         if self._removed:
@@ -252,7 +239,6 @@ def adapt(
     calibration: File | None = None,
     mentor: File | None = None,
     prototypes: Prototypes = None,
-    defer: bool = False,
     compile: bool = False,
     cameras: int | None = None,
     seed: int = 0,
@@ -264,11 +250,10 @@ def adapt(
 
     For an mmseg model that happens in its own inference, and for any other module in its own call. `mean` and `std`
     say that the module's input is (RGB in [0, 1] − mean) / std. Without them, its range is guessed from each frame.
-    With `defer`, `gold` leaves any backward passes to `update`. With `cameras`, row i of every batch is camera i, and
-    each adapts on its own. Move the model to its device first.
+    With `cameras`, row i of every batch is camera i, and each adapts on its own. Move the model to its device first.
     """
     pixels = Pixels.given(mean, std)
-    return Adaptation(model, method, prototypes, seed, settings, pixels, calibration, defer, compile, cameras, mentor)
+    return Adaptation(model, method, prototypes, seed, settings, pixels, calibration, compile, cameras, mentor)
 
 
 class GOLDHook(Hook):

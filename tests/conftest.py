@@ -55,3 +55,11 @@ def school(tmp_path_factory):
     from tests.mentors import make_school
 
     return make_school(tmp_path_factory.mktemp("school"))
+
+
+@pytest.fixture(autouse=True)
+def own_cache(tmp_path_factory, monkeypatch, request):
+    """Calibrations go to the user's cache, and would pass from one test to the next."""
+    monkeypatch.setattr(
+        "gold_seg.runs.clean.CACHE", tmp_path_factory.getbasetemp() / f"cache{hash(request.node.nodeid)}"
+    )

@@ -104,7 +104,12 @@ def test_unusual_classifiers_adapt(head, frames):
     plain = logits_of(model, frames[0])
     with gold_seg.adapt(model, "source"):
         assert torch.equal(logits_of(model, frames[0]), plain)
-    with gold_seg.adapt(model, confidence=0.0, budget=1.35 if head == "nonlinear" else None) as adaptation:
+    with gold_seg.adapt(
+        model,
+        "gold-paper" if head == "nonlinear" else "gold",
+        confidence=0.0,
+        prototypes=torch.eye(max(2, model.out_channels), width),
+    ) as adaptation:
         adapted = [logits_of(model, frame) for frame in frames[:3]]
         assert adapted[-1].shape == plain.shape and adaptation.signals["adapter_norm"] > 0
 
@@ -140,16 +145,17 @@ def test_misuse_is_named_and_changes_nothing(frames):
     assert same_weights(model.state_dict(), street_model().state_dict())
 
 
+@pytest.mark.parametrize("method", ["gold", "gold-paper"])
 @pytest.mark.parametrize("context", [torch.inference_mode, lambda: torch.autocast("cpu", torch.bfloat16)])
 @pytest.mark.slow
-def test_it_adapts_under_the_callers_modes(context, frames):
+def test_it_adapts_under_the_callers_modes(context, method, frames):
     model = street_model()
     with context():
-        adaptation = gold_seg.adapt(model, refresh_every=1, budget=2.5)
+        adaptation = gold_seg.adapt(model, method, refresh_every=1)
         for frame in frames[:4]:
             logits_of(model, frame)
-    assert not same_weights(model.state_dict(), street_model().state_dict())
-    assert np.isfinite(adaptation.signals["adapter_norm"])
+    assert same_weights(model.state_dict(), street_model().state_dict()) == (method == "gold")
+    assert 0 < adaptation.signals["adapter_norm"] < np.inf
 
 
 @pytest.mark.parametrize("method", ["gold", "gold-paper", "bn", "cotta"])

@@ -1,2 +1,4 @@
 _base_ = "../_base_/carlatta_dynamic.py"
 method = dict(name="gold-paper")
+# Prototypes from the drive that the model was trained on.
+clean = "@source"

@@ -22,6 +22,8 @@ CLEAN_QUANTILE = 0.8
 LEAST_THRESHOLD = 0.25
 #: Where the fitting starts in the first and in deep layers. Knowing the clean statistics makes these safe.
 FIRST_WEIGHT, DEEP_WEIGHT = 0.65, 0.15
+#: Frames whose shift from the BatchNorm statistics is this large are from another camera or place.
+FAR_SHIFT = 0.75
 
 
 class CleanFrames:
@@ -55,9 +57,10 @@ class CleanFrames:
             shares = [max(DEEP_WEIGHT, early_weight(layer, TrackerSettings(FIRST_WEIGHT))) for layer in self.layers]
         return plain_correction(self.layers, torch.cat(source, 1).float(), shares)
 
-    def shift(self, correction: Correction) -> float:
-        """Of all frames together."""
-        return self._shifts(self.pooled[None], correction).item()
+    @property
+    def shifted(self) -> bool:
+        """Whether the frames need correcting themselves. Without a BatchNorm, nothing tells where the source is."""
+        return self.layers[0].is_batch_norm and self._shifts(self.pooled[None], self.first_guess()).item() > FAR_SHIFT
 
     def measure_gate(self, correction: Correction) -> None:
         """Centre the shift on these frames, and scale it so that the default `gate_start` is where they end."""

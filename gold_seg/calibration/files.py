@@ -12,13 +12,14 @@ from gold_seg.core.statistics.layers import NormLayer
 from gold_seg.errors import UserError
 from gold_seg.gated.correction import Correction
 from gold_seg.methods.source_data import Calibration, MentorHead
-from gold_seg.models.files.checkpoints import saved_from_wrapper, without_wrapper
+from gold_seg.migrate.wrappers import unwrapped
 from gold_seg.paths import ASSETS
 from gold_seg.storage import load_tree, save_tree, tensor_digest
 
 TENSORS = ("source", "share", "offset", "centre", "weights", "basis", "response")
+SHIPPED = ASSETS / "street_calibration.safetensors"
 #: The name that stands for the built-in street model's calibration.
-BUILT_IN = {Path("built-in"): ASSETS / "street_calibration.safetensors"}
+BUILT_IN = {Path("built-in"): SHIPPED}
 
 
 def save_calibration(path: Path, calibration: Calibration, weights: str, notes: dict[str, Any]) -> None:
@@ -32,8 +33,9 @@ def save_calibration(path: Path, calibration: Calibration, weights: str, notes: 
     if correction.shifted:
         content["shifted"] = True
     if calibration.mentor:
-        content |= {"mentor": calibration.mentor._asdict(), "lesson": calibration.lesson}
-        content |= {"clean_frames": calibration.clean_frames, "taught_frames": calibration.taught_frames}
+        content["mentor"] = calibration.mentor._asdict()
+    if calibration.lesson:
+        content["lesson"] = calibration.lesson
     save_tree(path, "calibration", content)
 
 
@@ -44,9 +46,8 @@ def calibration_digest(calibration: Calibration) -> str:
 def load_calibration(path: Path, network: Network, weights: str, backbone: object = None) -> Calibration:
     """`weights` is the hash of the model that is to use it. `backbone` is the mentor's folder, if that has moved."""
     content = load_tree(BUILT_IN.get(path, path), "calibration")
-    if content["weights"] != weights and saved_from_wrapper(content["weights"], network.model):
-        content = without_wrapper(content)
-    elif content["weights"] != weights:
+    content = unwrapped(content, content["weights"], network.model, weights)
+    if content["weights"] != weights:
         raise UserError(
             f"The calibration {path} comes from another model or checkpoint. "
             "Make one for this model with `gold-seg calibrate`."
@@ -60,14 +61,13 @@ def load_calibration(path: Path, network: Network, weights: str, backbone: objec
             for name, value in content.get("lesson", {}).items()
         }
         tensors = moved(content["tensors"], device)
-        correction = Correction(layers, **tensors, taught=bool(lesson), shifted="shifted" in content)
+        correction = Correction(layers, **tensors, has_lesson=bool(lesson), shifted="shifted" in content)
     except (AttributeError, RuntimeError) as error:
         raise UserError(f"The calibration {path} is for the same weights in other layers: {error}") from error
-    calibration = Calibration(correction)
+    calibration = Calibration(correction, lesson=lesson)
     if head := content.get("mentor"):
         head |= {"backbone": str(backbone)} if backbone else {}
-        mentor = MentorHead(**moved(head, device) | {"known": head["known"].to(device)})
-        calibration = Calibration(correction, mentor, content["clean_frames"], lesson, content["taught_frames"])
+        calibration.mentor = MentorHead(**moved(head, device) | {"known": head["known"].to(device)})
     if not all(tensor.isfinite().all() for tensor in _learnt(calibration)):
         raise UserError(f"The calibration {path} is damaged: some of its values are not finite.")
     return calibration

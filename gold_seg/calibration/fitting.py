@@ -4,15 +4,12 @@ The learnt blend weight per channel follows TTN (Lim, Kim, Choo and Choi, ICLR 2
 """
 
 import logging
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Annotated
 
 import numpy as np
 import torch
 import torch.nn.functional as F
-from pydantic import Field
 from torch import Tensor
 
 from gold_seg.calibration.clean_frames import CleanFrames
@@ -28,13 +25,13 @@ from gold_seg.errors import UserError, out_of_memory
 from gold_seg.gated.correction import Correction
 from gold_seg.gated.settings import TrackerSettings
 from gold_seg.gated.tracking import TrackedPass, Tracker
-from gold_seg.settings import CountOrZero, NonNegative
+from gold_seg.settings import CountOrZero, Seed
 
 logger = logging.getLogger(__name__)
 
 FEWEST_FRAMES = 8
-#: Every so many frames, one is kept aside. They are judged under this many distortions.
-ASIDE_EVERY, TRIALS = 5, 12
+#: Every so many frames, one is held out. They are judged under this many distortions.
+HELD_OUT_EVERY, TRIALS = 5, 12
 #: The fractions of what has been learnt among which those choose.
 TRUSTS = (0.0, 0.5, 1.0)
 #: A robust model may do better with no correction. It then gets the first of these factors that does no harm, or none.
@@ -42,20 +39,13 @@ STRENGTHS = (1.0, 0.5)
 #: A step takes crops of several frames under one distortion, as running statistics hold several scenes.
 CROPS, CROP_FRACTION, LEAST_CROP = 2, 1 / 6, 128
 DISTORTED_SHARE = 0.85
-#: Frames whose shift from the source is this large are not clean.
-FAR_SHIFT = 0.75
 GATE_OPEN = TrackerSettings(gate_start=0, gate_full=0, restart_shift=None)
 
 
 @dataclass
 class CalibrationSettings:
-    rank: Annotated[int, Field(ge=0, le=256)] = 0
     steps: CountOrZero = 400
-    #: A slow model takes fewer steps, so that they end in this time.
-    minutes: NonNegative = 6.0
-    seed: int = 0
-    #: The frames show fair weather, but not the source domain: another camera or country.
-    shifted: bool = False
+    seed: Seed = 0
 
 
 @dataclass
@@ -63,11 +53,19 @@ class Fitted:
     """`before` and `after` are the mIoU of predictions on distorted frames against those on the clean ones."""
 
     correction: Correction
-    steps: int
     trust: float
     strength: float
     before: float
     after: float
+
+    @property
+    def verdict(self) -> str:
+        if self.after <= self.before:
+            return "The calibration did not help this model on held-out frames that were distorted."
+        return (
+            f"The calibration helps: on held-out frames that were distorted, agreement with the clean prediction rose "
+            f"from {self.before:.0f} to {self.after:.0f} mIoU."
+        )
 
 
 def fit(
@@ -83,38 +81,25 @@ def fit(
         torch.default_generator.manual_seed(settings.seed)
         clean = CleanFrames(network, frames)
         guess = clean.first_guess()
-        # Without a BatchNorm's statistics, nothing tells where the source is.
-        shift = clean.shift(guess) if guess.layers[0].is_batch_norm else 0.0
-        far = shift > FAR_SHIFT
-        if settings.shifted and not far:
-            logger.warning("The model's statistics show no large shift on these frames, so they are taken for clean.")
-        elif far and not settings.shifted:
-            logger.warning(
-                "These frames are far from those that the model was trained on: their shift is %.2f, and clean frames "
-                "stay below %.2f. The calibration takes them for clean, and `gold` will not adapt to their like. If "
-                "they show fair weather, through another camera or in another place, pass --shifted.",
-                shift,
-                FAR_SHIFT,
-            )
-        guess.shifted = settings.shifted and far
+        guess.shifted = clean.shifted
         if not guess.shifted:
             clean.measure_gate(guess)
-        parameters = Parameters(guess, guess.source if guess.shifted else clean.pooled, settings.rank)
-        learning = [frame for index, frame in enumerate(frames) if index % ASIDE_EVERY != ASIDE_EVERY // 2]
-        steps = _descend(network, parameters, learning, (clean.class_shares + 1e-4).rsqrt(), settings, advance)
+        parameters = Parameters(guess, guess.source if guess.shifted else clean.pooled)
+        learning = [frame for index, frame in enumerate(frames) if index % HELD_OUT_EVERY != HELD_OUT_EVERY // 2]
+        _descend(network, parameters, learning, (clean.class_shares + 1e-4).rsqrt(), settings, advance)
         with torch.no_grad():
-            return _chosen(network, parameters, frames[ASIDE_EVERY // 2 :: ASIDE_EVERY], steps)
+            return _chosen(network, parameters, frames[HELD_OUT_EVERY // 2 :: HELD_OUT_EVERY])
 
 
-def _chosen(network: Network, parameters: Parameters, aside: Sequence[Tensor], steps: int) -> Fitted:
+def _chosen(network: Network, parameters: Parameters, held_out: Sequence[Tensor]) -> Fitted:
     for strength in STRENGTHS:
         candidates = [parameters.correction(trust, strength) for trust in TRUSTS]
         with torch.random.fork_rng(devices=[]):  # the same distortions at every strength
-            before, *after = _agreements(network, parameters.guess, aside, [None, *candidates])
+            before, *after = _agreements(network, parameters.guess, held_out, [None, *candidates])
         best = after.index(max(after))
         if after[best] >= before:
-            return Fitted(candidates[best], steps, TRUSTS[best], strength, before, after[best])
-    return Fitted(parameters.correction(0.0, 0.0), steps, 0.0, 0.0, before, before)
+            return Fitted(candidates[best], TRUSTS[best], strength, before, after[best])
+    return Fitted(parameters.correction(0.0, 0.0), 0.0, 0.0, before, before)
 
 
 def _descend(
@@ -124,16 +109,12 @@ def _descend(
     class_weights: Tensor,
     settings: CalibrationSettings,
     advance: Callable[[int, str], None],
-) -> int:
-    """Cross-entropy to the model's own softmax on the clean crops. Returns the steps taken."""
+) -> None:
+    """Cross-entropy to the model's own softmax on the clean crops."""
     optimizer = torch.optim.Adam(parameters.groups())
     rates = [group["lr"] for group in optimizer.param_groups]
     height, width = min(frame.shape[2] for frame in frames), narrowest_crop(network, frames)
-    started = time.monotonic()
     for step in range(settings.steps):
-        done = max(step / settings.steps, (time.monotonic() - started) / max(60 * settings.minutes, 1e-9))
-        if done >= 1:
-            return step
         chosen = torch.randperm(len(frames))[:CROPS].tolist()
         crops = torch.cat([full_height_crop(frames[index][:, :, :height], width) for index in chosen]).to(
             network.device
@@ -146,12 +127,11 @@ def _descend(
         loss = (weights * F.cross_entropy(logits, targets, reduction="none")).sum() / weights.sum()
         loss.backward(inputs=list(parameters.tensors.values()))
         for group, rate in zip(optimizer.param_groups, rates, strict=True):
-            group["lr"] = rate * (1 - done)
+            group["lr"] = rate * (1 - step / settings.steps)
         if torch.nn.utils.clip_grad_norm_(parameters.tensors.values(), 10.0).isfinite():
             optimizer.step()
         optimizer.zero_grad()
-        advance(int(done * settings.steps) + 1, f"loss {loss.item():.2f}")
-    return settings.steps
+        advance(step + 1, f"loss {loss.item():.2f}")
 
 
 @torch.no_grad()

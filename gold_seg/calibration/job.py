@@ -1,5 +1,6 @@
 """From a model and a stream of clean frames to a calibration's file."""
 
+import logging
 from functools import partial
 from pathlib import Path
 
@@ -17,13 +18,19 @@ from gold_seg.progress import progress_bar
 from gold_seg.streams.base import Stream
 from gold_seg.streams.sampling import evenly
 
+logger = logging.getLogger(__name__)
 MOST_FRAMES = 128
 
 
 def calibrate(
-    predictor: Predictor, stream: Stream, options: CalibrationSettings, out: Path, mentor: str | None = None
-) -> tuple[Fitted, int, list[str]]:
-    """`mentor` names a backbone. Also returns how many frames were used, and the classes that the mentor lacks."""
+    predictor: Predictor,
+    stream: Stream,
+    options: CalibrationSettings,
+    out: Path,
+    mentor: str | None = None,
+    key: str | None = None,
+) -> Fitted:
+    """`mentor` names a backbone. `key` tells a later run that the file is for its model and frames."""
     network = predictor.network
     assert isinstance(network, SegmentationNetwork)
     network.model.eval().requires_grad_(False)
@@ -32,11 +39,19 @@ def calibrate(
     name = stream.describe().get("input") or "the config's drive"
     with progress_bar("calibrating", options.steps) as advance, blamed_on(f"The model fails on the frames of {name}"):
         fitted = fit(network, frames, options, advance)
-    calibration, unknown = Calibration(fitted.correction), []
+    calibration = Calibration(fitted.correction)
     if backbone:
         shown, logits_of = evenly(frames, MENTOR_FRAMES), partial(clean_logits, network, fitted.correction)
         calibration.mentor = head_from(network, shown, logits_of, backbone, options.seed)
-        unknown = [name for name, known in zip(predictor.classes, calibration.mentor.known, strict=False) if not known]
-    notes = {"frames": len(frames), "steps": fitted.steps, "agreement": [fitted.before, fitted.after]}
+        classes = zip(predictor.model_classes, calibration.mentor.known, strict=False)
+        if unknown := ", ".join(name for name, known in classes if not known):
+            logger.warning(
+                "The clean frames never showed these classes, which the mentor leaves to the model: %s.", unknown
+            )
+    if fitted.correction.shifted:
+        logger.warning(
+            "The frames of %s are far from the model's training frames, so gold corrects their like too.", name
+        )
+    notes = {"frames": len(frames), "steps": options.steps, "agreement": [fitted.before, fitted.after], "key": key}
     save_calibration(out, calibration, predictor.description["weights_sha256"], notes)
-    return fitted, len(frames), unknown
+    return fitted

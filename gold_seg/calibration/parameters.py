@@ -10,22 +10,18 @@ from gold_seg.gated.correction import Correction
 from gold_seg.gated.tracking import LARGEST_VARIANCE_WEIGHT
 
 #: Adam's rates. One channel's gradient is mostly noise, so blend weights also move by layer and by depth.
-RATES = {"by_depth": 1e-2, "by_layer": 5e-3, "by_channel": 1e-2, "offset": 2.5e-3, "basis": 1e-3, "response": 1e-3}
+RATES = {"by_depth": 1e-2, "by_layer": 5e-3, "by_channel": 1e-2, "offset": 2.5e-3}
 DEPTH_KNOTS = 7
 
 
 class Parameters:
     """All start where the correction is `guess`, moved so that it leaves the statistics `clean` (2, T) alone."""
 
-    def __init__(self, guess: Correction, clean: Tensor, rank: int) -> None:
+    def __init__(self, guess: Correction, clean: Tensor) -> None:
         self.guess, self.clean_change = guess, (clean - guess.source) / guess.unit
-        device, channels, first = clean.device, clean.shape[1], 2 * guess.widths[0]
+        device, channels = clean.device, clean.shape[1]
         shapes = {"by_depth": (2, DEPTH_KNOTS), "by_layer": (2, len(guess.layers)), "by_channel": (2, channels)}
         self.tensors = {name: clean.new_zeros(shape) for name, shape in (shapes | {"offset": (2, channels)}).items()}
-        if rank:
-            active = (guess.weights > 0).reshape(-1, 1)
-            self.tensors["basis"] = active * torch.randn(first, rank).to(device) / active.sum().sqrt()
-            self.tensors["response"] = clean.new_zeros(rank, 2 * channels)
         for tensor in self.tensors.values():
             tensor.requires_grad_()
         depths = torch.tensor([layer.depth for layer in guess.layers], device=device)
@@ -45,5 +41,4 @@ class Parameters:
         share = strength * (share + (share.clamp(0, LARGEST_VARIANCE_WEIGHT - 1e-3) - share).detach())
         mean, variance = share * self.clean_change
         offset = strength * trust * learnt["offset"] - torch.stack([mean, variance.log1p() / 2])
-        response = strength * trust * learnt["response"] if "response" in learnt else None
-        return dataclasses.replace(self.guess, share=share, offset=offset, basis=learnt.get("basis"), response=response)
+        return dataclasses.replace(self.guess, share=share, offset=offset)

@@ -4,7 +4,7 @@ from pathlib import Path
 from gold_seg.cli.run_arguments import DRIVES, SEGMENTOR, add_input_arguments, add_topic_argument, settings_from
 from gold_seg.errors import UserError
 
-OPTIONS = ("rank", "steps", "minutes", "seed", "shifted")
+OPTIONS = ("steps", "seed")
 BACKBONE = "facebook/dinov2-with-registers-small"
 
 
@@ -15,10 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", type=Path, default=Path("calibration.safetensors"), metavar="FILE")
     mentor = f"also fit a mentor, for compare, on a DINOv2 from the Hub or a folder (default: {BACKBONE})"
     add("--mentor", nargs="?", const=BACKBONE, metavar="NAME_OR_FOLDER", help=mentor)
-    add("--shifted", action="store_true", help="the frames are from another camera or place than the model learnt")
-    add("--rank", type=int, help=argparse.SUPPRESS)  # it earns nothing, and stays for scripts that pass it
     add("--steps", type=int, metavar="N", help="steps of fitting (default: 400)")
-    add("--minutes", type=float, metavar="M", help="take fewer steps if they would take longer (default: 6)")
     add("--seed", type=int, metavar="N")
 
 
@@ -36,12 +33,5 @@ def run(arguments: argparse.Namespace) -> None:
     settings = settings_from(arguments, "segmentation", own=("out", "mentor", *OPTIONS), source_drive=True)
     with claimed(arguments.out, settings.input_paths(), "calibration"):
         inputs = Inputs(settings)
-        fitted, frames, unknown = calibrate(inputs.predictor, inputs.stream, options, arguments.out, arguments.mentor)
-    print(f"Fitted on {frames} frames in {fitted.steps} steps.")
-    print(f"The frames and distortions that were kept aside chose {fitted.trust:.0%} of what was learnt.")
-    if fitted.strength < 1:
-        print(f"The whole correction did them harm, so it acts at {fitted.strength:.0%}. The gate is not affected.")
-    print(f"Their agreement with the clean prediction, in mIoU: {fitted.before:.1f} before, {fitted.after:.1f} after.")
-    if unknown:
-        print(f"The clean frames never showed these classes, which are left to the model: {', '.join(unknown)}.")
-    print(f"Wrote {arguments.out}. Use it with --calibration.")
+        fitted = calibrate(inputs.predictor, inputs.stream, options, arguments.out, arguments.mentor)
+    print(f"Wrote {arguments.out}. Use it with --calibration.\n{fitted.verdict}")

@@ -24,6 +24,7 @@ from gold_seg.models.files.checkpoints import read_checkpoint
 from gold_seg.models.files.config_files import read_config_file
 from gold_seg.models.files.restricted_pickle import load_restricted, plain
 from gold_seg.runs.config import find_config
+from gold_seg.storage import replacing
 
 REQUIRED = ("model", "train_dataloader", "train_cfg", "optim_wrapper")
 
@@ -174,6 +175,5 @@ def _save_weights(runner: Runner, path: Path, half: bool) -> None:
             weights[name] = tensor.half()
     metainfo = getattr(runner.train_dataloader.dataset, "metainfo", {})
     dataset_meta = {key: plain(metainfo[key]) for key in ("classes", "palette") if key in metainfo}
-    unfinished = path.with_suffix(".partial")
-    torch.save({"format": 1, "state_dict": weights, "meta": {"dataset_meta": dataset_meta}}, unfinished)
-    unfinished.replace(path)
+    with replacing(path) as partial:
+        torch.save({"format": 1, "state_dict": weights, "meta": {"dataset_meta": dataset_meta}}, partial)

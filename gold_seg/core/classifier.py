@@ -1,13 +1,13 @@
 """The last layer of a model, as the subspace mathematics sees it."""
 
-from typing import Protocol
+from collections.abc import Callable
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 LAYERS = (nn.Conv2d, nn.ConvTranspose2d, nn.Linear)
-NormLayer = nn.Conv2d | nn.ConvTranspose2d | nn.Linear
+LinearLayer = nn.Conv2d | nn.ConvTranspose2d | nn.Linear
 
 
 class SummedConvs(nn.ModuleList):
@@ -17,16 +17,9 @@ class SummedConvs(nn.ModuleList):
         return torch.stack([conv(features) for conv in self]).sum(0)
 
 
-class Adapter(Protocol):
-    """An affine map of features that can also be folded into the linear layer after it."""
-
-    def __call__(self, features: Tensor) -> Tensor: ...
-
-    def fold(self, weight: Tensor) -> Tensor: ...
-
-
-#: With a list of N, row i of a batch takes number i % N.
-Adapters = Adapter | list[Adapter] | None
+#: Maps features (N, L, ...) to adapted ones of the same shape and type.
+Adapter = Callable[[Tensor], Tensor]
+Adapters = Adapter | None
 
 
 class Classifier:
@@ -53,19 +46,14 @@ class Classifier:
     def device(self) -> torch.device:
         return next(self.module.parameters()).device
 
-    def __call__(self, features: Tensor, adapter: Adapter | None = None) -> Tensor:
+    def __call__(self, features: Tensor) -> Tensor:
         """On float32 features, as a `Network` gives them, whatever the type of the weights."""
         weight = next(self.module.parameters(), features)
-        return self.two_sided(self.raw(features.to(weight.dtype), adapter)).float()
+        return self.two_sided(self.raw(features.to(weight.dtype))).float()
 
-    def raw(self, features: Tensor, adapter: Adapter | None = None) -> Tensor:
-        """The module's own output on adapted features."""
-        if adapter is None or not self.linear:
-            # By class, because a network overrides the instance's forward while it runs.
-            adapted = features if adapter is None else adapter(features.float()).to(features.dtype)
-            return type(self.module).forward(self.module, adapted)
-        first, *others = (_apply(layer, features, folded(layer, layer.weight, adapter)) for layer in self.layers)
-        return sum(others, first)
+    def raw(self, features: Tensor) -> Tensor:
+        """The module's own output. By class, so that no hook runs, and nothing that overrides its forward."""
+        return type(self.module).forward(self.module, features)
 
     def two_sided(self, raw: Tensor) -> Tensor:
         return torch.cat([-raw, raw], 1) / 2 if self.binary else raw
@@ -78,13 +66,25 @@ class Classifier:
         """What the model hands to the module while it runs on `images`, as (N, L, ...)."""
         return features
 
+    def from_maps(self, maps: Tensor, features: Tensor) -> Tensor:
+        """The inverse of `as_maps`, which was given `features`."""
+        return maps
+
+    def logits_in(self, output: Tensor, images: Tensor) -> Tensor:
+        """What the module returns, as (N, C, ...)."""
+        return self.as_maps(output, images)
+
     def as_returned(self, raw: Tensor, features: Tensor) -> Tensor:
         """(N, C, ...) in the form that the model expects back for these `features`."""
-        return raw
+        return self.from_maps(raw, features)
+
+    def other_outputs_unadapted(self, output: Tensor, features: Tensor) -> Tensor:
+        """The module's `output`, in which what is no logit is as it would be on `features`."""
+        return output
 
     def rows(self) -> Tensor:
         """The weights of a linear classifier as (C, taps, L). A 1 × 1 convolution has one tap."""
-        weights = [_by_class(layer, layer.weight.detach()) for layer in self.layers]
+        weights = [by_class(layer, layer.weight.detach()) for layer in self.layers]
         taps = [weight.reshape(len(weight), self.width, -1) for weight in weights]
         rows = torch.cat(taps, 2).transpose(1, 2)
         return torch.cat([-rows, rows]) / 2 if self.binary else rows
@@ -103,7 +103,7 @@ class NoClassifier(Classifier):
     def device(self) -> torch.device:
         return self._device
 
-    def raw(self, features: Tensor, adapter: Adapter | None = None) -> Tensor:
+    def raw(self, features: Tensor) -> Tensor:
         return features
 
 
@@ -114,11 +114,17 @@ class SlicedClassifier(Classifier):
         super().__init__(module, classes, module.in_channels)
         self.first, self.end = first, first + classes
 
-    def raw(self, features: Tensor, adapter: Adapter | None = None) -> Tensor:
-        return super().raw(features, adapter)[:, self.first : self.end]
+    def raw(self, features: Tensor) -> Tensor:
+        return super().raw(features)[:, self.first : self.end]
 
     def as_returned(self, raw: Tensor, features: Tensor) -> Tensor:
         return self.among(raw, super().raw(features), 1)
+
+    def logits_in(self, output: Tensor, images: Tensor) -> Tensor:
+        return output[:, self.first : self.end].clone()
+
+    def other_outputs_unadapted(self, output: Tensor, features: Tensor) -> Tensor:
+        return self.as_returned(output[:, self.first : self.end], features)
 
     def among(self, kept: Tensor, whole: Tensor, axis: int) -> Tensor:
         """The other outputs may be another task's, so they stay as they are."""
@@ -133,10 +139,9 @@ class SlicedClassifier(Classifier):
 class TokenClassifier(Classifier):
     """An `nn.Linear` that the model applies to each pixel of (N, h, w, L), or to each patch of (N, h · w, L)."""
 
-    def raw(self, features: Tensor, adapter: Adapter | None = None) -> Tensor:
+    def raw(self, features: Tensor) -> Tensor:
         layer = self.layers[0]
-        weight = layer.weight if adapter is None else adapter.fold(layer.weight)
-        return F.linear(features.movedim(1, -1), weight, layer.bias).movedim(-1, 1)
+        return F.linear(features.movedim(1, -1), layer.weight, layer.bias).movedim(-1, 1)
 
     def as_maps(self, features: Tensor, images: Tensor) -> Tensor:
         if features.dim() == 3:
@@ -145,8 +150,8 @@ class TokenClassifier(Classifier):
             features = features.unflatten(1, (min(heights, key=lambda height: abs(height**2 / count - aspect)), -1))
         return features.permute(0, 3, 1, 2)
 
-    def as_returned(self, raw: Tensor, features: Tensor) -> Tensor:
-        return raw.movedim(1, -1).reshape(*features.shape[:-1], -1).contiguous()
+    def from_maps(self, maps: Tensor, features: Tensor) -> Tensor:
+        return maps.movedim(1, -1).reshape(*features.shape[:-1], -1).contiguous()
 
 
 def pixel_classifier(module: nn.Module) -> Classifier:
@@ -159,29 +164,15 @@ def pixel_classifier(module: nn.Module) -> Classifier:
     return (TokenClassifier if isinstance(module, nn.Linear) else Classifier)(module, sizes[-1][0], sizes[0][1])
 
 
-def folded(layer: NormLayer, weight: Tensor, adapter: Adapter) -> Tensor:
-    """`weight`, which has the shape of the layer's, with the adapter folded in."""
-    return _by_class(layer, adapter.fold(_by_class(layer, weight)))
-
-
 def as_samples(maps: Tensor) -> Tensor:
     """(N, L, ...) to (samples, L): in segmentation every pixel is a sample."""
     return maps.movedim(1, -1).reshape(-1, maps.shape[1])
 
 
-def _by_class(layer: NormLayer, weight: Tensor) -> Tensor:
+def by_class(layer: LinearLayer, weight: Tensor) -> Tensor:
     """To (C, L, ...), and back."""
     return weight.transpose(0, 1) if isinstance(layer, nn.ConvTranspose2d) else weight
 
 
-def _is_linear(layer: NormLayer) -> bool:
+def _is_linear(layer: LinearLayer) -> bool:
     return any(type(layer).forward is kind.forward for kind in LAYERS) and getattr(layer, "groups", 1) == 1
-
-
-def _apply(layer: NormLayer, features: Tensor, weight: Tensor) -> Tensor:
-    if isinstance(layer, nn.Conv2d):
-        return layer._conv_forward(features, weight, layer.bias)
-    if isinstance(layer, nn.ConvTranspose2d):
-        geometry = layer.stride, layer.padding, layer.output_padding, 1, layer.dilation
-        return F.conv_transpose2d(features, weight, layer.bias, *geometry)  # type: ignore[arg-type]
-    return F.linear(features, weight, layer.bias)

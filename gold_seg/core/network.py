@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from gold_seg.core.classifier import Adapters, Classifier
 from gold_seg.errors import UserError
+from gold_seg.gold.hook import ClassifierHook
 
 Task = Literal["segmentation", "classification"]
 
@@ -29,6 +30,7 @@ class Network(ABC):
     def __init__(self, model: nn.Module, classifier: Classifier) -> None:
         self.model = model
         self.classifier = classifier
+        self.hook = ClassifierHook(classifier)
 
     @property
     def device(self) -> torch.device:
@@ -39,26 +41,15 @@ class Network(ABC):
         if not classifier.found:
             raw = self.run(images).float()
             return Output(raw, classifier.two_sided(raw))
-        calls: list[tuple[Tensor, Tensor]] = []
-
-        def classify(features: Tensor) -> Tensor:
-            maps = classifier.as_maps(features, images)
-            if isinstance(adapter, list):
-                rows = [classifier.raw(row, adapter[at % len(adapter)]) for at, row in enumerate(maps.split(1))]
-                calls.append((maps, torch.cat(rows)))
-            else:
-                calls.append((maps, classifier.raw(maps, adapter)))
-            return classifier.as_returned(calls[-1][1], features)
-
-        with overridden(classifier.module, "forward", classify):
+        with self.hook.adapting(images, adapter) as recorded:
             result = self.run(images)
+        features, raw = recorded.features, recorded.logits
         # A tensor that is being traced has no address.
-        if not calls or not (torch.compiler.is_compiling() or self.ends_with(result, calls[-1][1])):
+        if features is None or raw is None or not (torch.compiler.is_compiling() or self.ends_with(result, raw)):
             raise UserError(
                 f"{type(self.model).__name__} can't be adapted: its output is not that of its classifier "
                 f"({type(self.classifier.module).__name__}), so there are no features to adapt."
             )
-        features, raw = calls[-1]
         if self.task == "classification":
             features, raw = features.flatten(1), raw.flatten(1)
         return Output(features.float(), self.classifier.two_sided(raw.float()))

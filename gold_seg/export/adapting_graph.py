@@ -1,4 +1,4 @@
-"""A model as an ONNX graph that goes on adapting: `core/frame.py`, with its state as an input and an output."""
+"""A model as an ONNX graph that goes on adapting: `gated/frame.py`, with its state as an input and an output."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,7 +16,6 @@ from gold_seg.export.onnx_file import write_onnx
 from gold_seg.export.options import GraphOptions
 from gold_seg.gated.frame import Frame, FrameSettings
 from gold_seg.gated.tracking import SCALARS, Scalars
-from gold_seg.gold.subspace import full_subspace
 from gold_seg.methods.source_data import Calibration
 from gold_seg.models.segmentation.base import SegmentationNetwork, probing
 
@@ -24,7 +23,7 @@ OUTPUTS = ["logits", "next_state", "shift", "gate"]
 
 
 class _Pass(nn.Module):
-    """The logits, the next state, and the gate at which the frame was predicted."""
+    """The logits, the next state and the gate. The state has no basis, which stays at the eigenvectors of WᵀW."""
 
     def __init__(self, network: SegmentationNetwork, frame: Frame) -> None:
         super().__init__()
@@ -40,21 +39,21 @@ class _Pass(nn.Module):
             return output
 
         parts = dict(zip(self.sizes, state.split(list(self.sizes.values()), -1), strict=True))
-        seen = self.frame(images, parts, usable, run, windows=len(self.network.windows(images)))
-        return results[0], torch.cat(list(seen.state.values()), -1), seen.gate
+        result = self.frame(images, parts, usable, run, windows=len(self.network.windows(images)))
+        return results[0], torch.cat(list(result.state.values()), -1), result.gate
 
 
 class _Adapting(nn.Module):
     """Runtimes optimise only constant weights, so a lesson is a second pass, and the graph branches between the two.
 
-    They share the layers up to the first tracked one, which are never taught, and so they share the gate.
+    They share the layers up to the first tracked one, which are never trained, and so they share the gate.
     """
 
     def __init__(self, network: SegmentationNetwork, frame: Frame, lesson: dict[str, Tensor]) -> None:
         super().__init__()
         self.network, self.one_pass = network, _Pass(network, frame)
-        self.taught_names = [f"model.{name}" for name in lesson]
-        self.taught_values = nn.ParameterList(value.float() for value in lesson.values())
+        self.lesson_names = [f"model.{name}" for name in lesson]
+        self.lesson_values = nn.ParameterList(value.float() for value in lesson.values())
 
     def forward(self, images: Tensor, state: Tensor) -> tuple[Tensor, ...]:
         if state.dim() == 1:
@@ -64,10 +63,10 @@ class _Adapting(nn.Module):
             given = torch.cat(frames), torch.stack(states), torch.stack(usable)
         *outputs, gate = self.one_pass(*given)
         conditions: list[Tensor] = []
-        if self.taught_names:
-            weights = dict(zip(self.taught_names, self.taught_values, strict=True))
-            *taught_outputs, _ = torch.func.functional_call(self.one_pass, weights, given)
-            outputs, conditions = _chosen(gate >= 1, taught_outputs, outputs)
+        if self.lesson_names:
+            weights = dict(zip(self.lesson_names, self.lesson_values, strict=True))
+            *with_lesson, _ = torch.func.functional_call(self.one_pass, weights, given)
+            outputs, conditions = _chosen(gate >= 1, with_lesson, outputs)
         logits, state = outputs
         scalars = Scalars(*state[..., -SCALARS:].unbind(-1))
         return logits, state, scalars.shift.reshape(-1), scalars.gate.reshape(-1), *conditions
@@ -80,15 +79,15 @@ class _Adapting(nn.Module):
         return images, torch.where(is_finite(state), state, 0.0), faults.float().sum() < 1
 
 
-def _chosen(taught: Tensor, lesson: list[Tensor], source: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
+def _chosen(lesson_on: Tensor, lesson: list[Tensor], source: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
     """Each camera's outputs from its own pass, and the scalar conditions on which the graph skips a pass."""
-    if not taught.dim():
-        return [torch.where(taught, *pair) for pair in zip(lesson, source, strict=True)], [taught]
-    count, outputs = taught.float().sum(), []
-    some, every = count > 0, count >= len(taught)
+    if not lesson_on.dim():
+        return [torch.where(lesson_on, *pair) for pair in zip(lesson, source, strict=True)], [lesson_on]
+    count, outputs = lesson_on.float().sum(), []
+    some, every = count > 0, count >= len(lesson_on)
     for by_lesson, by_source in zip(lesson, source, strict=True):
         by_lesson = torch.where(some, by_lesson, torch.zeros_like(by_lesson))
-        rows = taught.reshape(-1, *[1] * (by_lesson.dim() - 1))
+        rows = lesson_on.reshape(-1, *[1] * (by_lesson.dim() - 1))
         outputs.append(torch.where(every, by_lesson, torch.where(rows, by_lesson, by_source)))
     return outputs, [every, some]
 
@@ -109,12 +108,12 @@ def write_adapting_graph(
     """
     with probing(network.model):
         correction = calibration.correction if calibration else None
-        frame = Frame(network, settings, correction, full_subspace(network.classifier, settings))
+        frame = Frame(network, settings, correction)
         frame.survey(network.windows(example)[0])
         if frame.tracker is None:
             raise UserError(
-                f"{type(network.model).__name__} has no BatchNorm in its early layers, so it can adapt without "
-                "gradients only if it is calibrated. Run `gold-seg calibrate`, and pass --calibration."
+                f"{type(network.model).__name__} has no BatchNorm in its early layers, so it adapts "
+                "only if it is calibrated. Run `gold-seg calibrate`, and pass --calibration."
             )
         module = _Adapting(network, frame, calibration.lesson if calibration else {})
         state = torch.cat(list(frame.initial_state().values()))
@@ -123,4 +122,5 @@ def write_adapting_graph(
             # Each camera is at another place in the frames.
             frames = [torch.cat([frames[(at + k) % len(frames)] for k in range(cameras)]) for at in range(len(frames))]
             example, state = frames[0], state.repeat(cameras, 1)
+        notes = notes | {"basis": "fixed"}
         return write_onnx(module, {"input": example, "state": state}, OUTPUTS, path, notes, options, frames)

@@ -1,5 +1,6 @@
 """One camera's state between frames, and what it means outside a frame: frozen, as plain weights, and in a file."""
 
+import copy
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -16,7 +17,7 @@ from gold_seg.core.state import snapshot
 from gold_seg.core.statistics.layers import NormLayer
 from gold_seg.core.statistics.moments import Moments, blend, source_moments
 from gold_seg.core.statistics.replacement import Replacement, replaced_statistics
-from gold_seg.gated.frame import Frame, State
+from gold_seg.gated.frame import Frame, FramePass, State
 from gold_seg.gated.tracking import Scalars, Tracker, TrackerState, unflattened
 
 
@@ -25,27 +26,31 @@ class _Measured(Exception):
 
 
 class Camera(Statistics):
-    """Holds the `state` that `frame` takes and gives. No tensor of it changes in place. It acts only within `fixed`."""
+    """Holds the `state` that `frame` takes and gives, and the AGOP that refreshes its basis.
+
+    As `Statistics`, it acts only within `fixed`.
+    """
+
+    stateful = ("subspace", "images", "jump", "shift", "gate", "weights")
 
     def __init__(self, frame: Frame) -> None:
         super().__init__(frame.network.model, installed=False)
         self.frame = frame
         #: The parts that are missing start at the next frame.
         self.state: State = {}
-        #: The host's copies of the tracker's `Scalars`, and the fraction of the pixels that are still.
-        self.jump, self.steadiness, self.shift, self.gate, self.still = 0.0, 1.0, 0.0, 1.0, 0.0
+        self.subspace = copy.deepcopy(frame.subspace, {id(frame.network.classifier): frame.network.classifier})
+        #: The host's copies of the tracker's `Scalars`.
+        self.images, self.jump, self.shift, self.gate = 0.0, 0.0, 0.0, 1.0
+        #: Values that stand in for the model's parameters until the gate shuts, by name. Only a stored state has any.
+        self.weights: dict[str, Tensor] = {}
         #: The first layer's moments over all windows of the present frame.
         self.whole: Moments | None = None
-        #: The running statistics that were loaded, which wait until the layers are known.
-        self._loaded: dict[str, Any] | None = None
+        #: Running statistics that were loaded, by layer. They wait until the first frame has shown the layers.
+        self._loaded: dict[str, Moments] = {}
 
     @property
     def tracker(self) -> Tracker | None:
         return self.frame.tracker
-
-    @property
-    def gated(self) -> bool:
-        return self.tracker is not None
 
     def moments_for(self, name: str, layer: _BatchNorm, inputs: Tensor) -> Moments | None:
         return self.current.get(name)
@@ -56,18 +61,30 @@ class Camera(Statistics):
         if self.frame.layers is None and (self.tracker or self._loaded or not self.frame.faults(images).any(1).all()):
             self.frame.survey(images)
         if "statistics" not in self.state:
-            self.state = {name: self.state.get(name, zeros) for name, zeros in self.frame.initial_state().items()}
+            self.state = self.frame.initial_state() | self.state
             if self.tracker:
-                self.state["statistics"], self._loaded = self._loaded_state(self.tracker), None
+                self.state["statistics"], self._loaded = self._loaded_state(self.tracker), {}
+        if self.subspace:
+            return self.state | {"basis": self.subspace.adapter.basis, "scale": self.subspace.adapter.scale.data}
         return self.state
 
-    def keep(self, state: State, used: list[Moments], scalars: Sequence[float]) -> None:
-        """`scalars` are the state's `Scalars` and its fraction of still pixels, fetched from the device."""
-        if not self.tracker:
-            self.state = state
-        elif used:
-            self.state, (_, self.jump, self.steadiness, self.shift, self.gate, self.still) = state, scalars
-            self.current = {layer.key: each for layer, each in zip(self.tracker.layers, used, strict=True)}
+    def keep(self, result: FramePass, scalars: Sequence[float]) -> None:
+        """`scalars` are those of the next state, fetched from the device."""
+        if self.tracker and not result.used:
+            return
+        self.state = {name: part for name, part in result.state.items() if name not in ("basis", "scale")}
+        if self.tracker:
+            self.images, self.jump, self.shift, self.gate = scalars
+            self.current = {layer.key: each for layer, each in zip(self.tracker.layers, result.used, strict=True)}
+        if self.subspace:
+            self.subspace.adapter.scale.data = result.state["scale"].clone()
+            self.subspace.observe(*result.sample)
+        if not self.gate:
+            self.weights = {}
+
+    def signals(self) -> dict[str, Any]:
+        gated = {"shift": self.shift, "gate": self.gate, "share": self.frame.settings.stream_share * self.gate}
+        return (gated if self.tracker else {}) | (self.subspace.signals() if self.subspace else {})
 
     @contextmanager
     def fixed(self) -> Iterator[None]:
@@ -106,36 +123,28 @@ class Camera(Statistics):
 
     def state_dict(self) -> dict[str, Any]:
         """By layer name, so that a state still loads when other layers are tracked."""
-        running, images = {}, 0
-        if self._loaded:
-            running, images = self._loaded["running"], self._loaded["images"]
-        elif self.tracker and "statistics" in self.state:
-            state = unflattened(self.state["statistics"])
-            if images := int(state.scalars.images):
-                parts = state.running.split(self.tracker.correction.widths, 1)
-                running = {layer.key: tuple(part) for layer, part in zip(self.tracker.layers, parts, strict=True)}
-        running = {name: tuple(each.clone() for each in moments) for name, moments in running.items()}
-        scalars = {name: getattr(self, name) for name in ("jump", "steadiness", "shift", "gate", "still")}
-        parts = {name: snapshot(part) for name, part in self.state.items() if name != "statistics" and part.any()}
-        return super().state_dict() | {"running": running, "images": images, **scalars, "parts": parts}
+        running = self._loaded
+        if self.tracker and self.images and "statistics" in self.state:
+            parts = unflattened(self.state["statistics"]).running.split(self.tracker.correction.widths, 1)
+            running = {layer.key: (part[0], part[1]) for layer, part in zip(self.tracker.layers, parts, strict=True)}
+        others = {name: part for name, part in self.state.items() if name in ("frequencies", "hold") and part.any()}
+        return super().state_dict() | snapshot({"running": running, "parts": others})
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         if unknown := {key.partition("#")[0] for key in state["current"]} - self._sources().keys():
             raise ValueError(f"it has statistics for {min(unknown)}, which only its calibration has")
-        adapter, parts = self.frame.adapter, snapshot(state["parts"])
-        if adapter and "adapter" in parts and len(parts["adapter"]) != adapter.size:
+        own, saved = (each and each["adapter"]["basis"].shape for each in (snapshot(self.subspace), state["subspace"]))
+        if own != saved:
             raise ValueError("its adapter has another rank")
         super().load_state_dict(state)
-        self.jump, self.steadiness, self.shift = state["jump"], state["steadiness"], state["shift"]
-        self.gate, self.still, self.state = state["gate"], state["still"], parts
-        self._loaded = {"running": state["running"], "images": state["images"]} if state["images"] else None
+        self.state, self._loaded = snapshot(state["parts"]), snapshot(state["running"])
 
     def _loaded_state(self, tracker: Tracker) -> Tensor:
         state = tracker.initial_state()
         if self._loaded:
             sources = zip(tracker.layers, tracker.sources, strict=True)
-            moments = [torch.stack(self._loaded["running"].get(layer.key, source)) for layer, source in sources]
-            scalars = state.new_tensor([self._loaded["images"], self.jump, self.steadiness, self.shift, self.gate])
+            moments = [torch.stack(self._loaded.get(layer.key, source)) for layer, source in sources]
+            scalars = state.new_tensor([self.images, self.jump, self.shift, self.gate])
             state = TrackerState(torch.cat(moments, 1).to(state), Scalars(*scalars)).flat()
         return state
 

@@ -40,7 +40,7 @@ class Correction:
     basis: Tensor | None = None
     response: Tensor | None = None
     #: Whether a lesson's weights predict at a gate of 1. They were trained with this correction, at that gate.
-    taught: bool = False
+    has_lesson: bool = False
     #: Whether the frames that it was fitted on are themselves shifted from `source`, and so need it too.
     shifted: bool = False
     #: Whether a layer behind the first gets more than its `share` where much shift is left in it.
@@ -76,11 +76,11 @@ def uncalibrated(
     if not tracked or tracked[0].depth >= (settings.depth or EARLY):
         return None
     if settings.depth:
-        tracked = [layer for layer in tracked if layer.depth < settings.depth or settings.steady_floor]
+        tracked = [layer for layer in tracked if layer.depth < settings.depth]
         shares = [early_weight(layer, settings) for layer in tracked]
     else:
         need = deep_need(frailty(tracked[0])) if settings.stream_share else 0.0
-        tracked = tracked if need or settings.steady_floor else tracked[:1]
+        tracked = tracked if need else tracked[:1]
         shares = [settings.stream_share] + [need * settings.deep_share] * len(tracked[1:])
     source = torch.cat([torch.stack(source_moments(layer.module)) for layer in tracked], 1).float()
     correction = plain_correction(tracked, source, shares)

@@ -1,6 +1,5 @@
-"""Without a learner, a camera of `gold` is its `Camera` and no weights. So a batch of cameras can share one pass."""
+"""A camera of `gold` is its `Camera` and no weights, so a batch of cameras can share one pass."""
 
-from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -8,10 +7,10 @@ from torch import Tensor
 
 from gold_seg.core.network import Output
 from gold_seg.gated.camera import Camera
-from gold_seg.gated.frame import Seen
-from gold_seg.gated.segmentation import Report, SegmentationGold
+from gold_seg.gated.frame import FramePass
+from gold_seg.gated.segmentation import Readout, SegmentationGold
 from gold_seg.methods.base import Method
-from gold_seg.methods.cameras import Cameras
+from gold_seg.methods.cameras import Cameras, Parked
 from gold_seg.models.segmentation.base import WHOLE_BATCH, Turn
 
 
@@ -22,28 +21,24 @@ def cameras_of(method: Method, count: int | None = None) -> Cameras:
 class Rig(Cameras):
     method: SegmentationGold
 
-    @property
-    def _weightless(self) -> bool:
-        return not self.method.learner and not self.method.mentored
-
     def step(self, images: Tensor) -> Tensor:
-        gold, states, taught, masked = self.method, [], [], False
+        gold, states, lessons = self.method, [], 0
         for row in range(len(images)):
             self.switch(row)
             states.append(gold.statistics.prepare(images))
-            taught.append(gold.taught)
-            masked |= gold.statistics.still > 0
-        most_taught = 2 * sum(taught) > len(taught)
+            lessons += bool(gold.stand_ins())
+        weights = gold.lesson if 2 * lessons > len(images) else {}
         stacked = {name: torch.stack([state[name] for state in states]) for name in states[0]}
-        with gold._running(), gold.weights(most_taught):
-            seen, reports = gold.see(images, stacked, True, masked)
-        logits = seen.output.logits
-        for row, report in enumerate(map(Report.of, reports.tolist())):
+        with gold._running(), gold.using(weights):
+            result, readouts = gold.forward(images, stacked, True)
+        logits = result.output.logits
+        for row, readout in enumerate(map(Readout.of, readouts.tolist())):
             self.switch(row)
-            own, part = _row_of(seen, row), images[row : row + 1]
-            # A camera whose gate wants the other weights gets a pass of its own.
-            fits = not gold.lesson or (report.gate == 1) == most_taught
-            found = gold.step_by(partial(gold.conclude, seen=own, report=report) if fits else gold.adapt, part)
+            own = _row_of(result, row)
+            # A camera whose gate wants other weights gets a pass of its own.
+            fits = not gold.statistics.weights and gold.stand_ins(readout.gate).keys() == weights.keys()
+            update = partial(gold.update, result=own, readout=readout) if fits else gold.adapt
+            found = gold.step_by(update, images[row : row + 1])
             if found.data_ptr() != own.output.logits.data_ptr():
                 logits = torch.cat([logits[:row], found, logits[row + 1 :]])
         return logits
@@ -51,35 +46,22 @@ class Rig(Cameras):
     def _together(self) -> Turn | None:
         """The first batch goes row by row, which shows whether the layers keep the images in rows of their own."""
         frame = self.method.frame
-        if self.method.frozen or not self._weightless or not frame.tracker or not frame.layers:
+        if self.method.frozen or not frame.tracker or not frame.layers:
             return None
-        if any(layer.rows != 1 for layer in frame.layers):
-            return None
-        for row in self._last:
-            self.switch(row)
-            self.method.catch_up()
-        return Turn(WHOLE_BATCH, self.step)
+        return None if any(layer.rows != 1 for layer in frame.layers) else Turn(WHOLE_BATCH, self.step)
 
-    def _set_aside(self) -> Callable[[], None]:
-        if not self._weightless:
-            return super()._set_aside()
+    def _park(self) -> Parked:
         gold = self.method
-        camera, steps, checked, draws = gold.statistics, gold.steps, gold.checked, gold.random_state.state_dict()
+        return Parked((gold.statistics, gold.steps, gold.checked), gold.events, gold.statistics.signals)
 
-        def restore() -> None:
-            gold.take_up(camera)
-            gold.steps, gold.checked = steps, checked
-            gold.random_state.load_state_dict(draws)
-
-        return restore
-
-    def _start_anew(self) -> None:
-        if self._weightless:
-            self.method.take_up(Camera(self.method.frame))
-        super()._start_anew()
+    def _resume(self, parked: Parked | None) -> None:
+        gold = self.method
+        camera, gold.steps, gold.checked = parked.state if parked else (Camera(gold.frame), 0, False)
+        gold.events = parked.events if parked else []
+        gold.use_camera(camera)
 
 
-def _row_of(seen: Seen, row: int) -> Seen:
-    output = Output(*(maps[row : row + 1] for maps in seen.output))
-    used = [(mean[row], variance[row]) for mean, variance in seen.used]
-    return Seen(output, {name: part[row] for name, part in seen.state.items()}, used, seen.gate[row])
+def _row_of(result: FramePass, row: int) -> FramePass:
+    output, sample = (Output(*(maps[row : row + 1] for maps in each)) for each in (result.output, result.sample))
+    used = [(mean[row], variance[row]) for mean, variance in result.used]
+    return FramePass(output, {name: part[row] for name, part in result.state.items()}, used, sample, result.gate[row])

@@ -43,9 +43,3 @@ class TrackerSettings(StreamSettings):
     last_tolerance: NonNegative = 1.2
     #: In the place of those, a blend weight that falls from `stream_share` to 0 at this fraction of the layers.
     depth: Positive | None = None
-    #: A stream is steady while its frames usually lie within this of the running statistics, and not from twice that.
-    steady_jump: Positive = 0.1
-    #: On a steady stream, no BatchNorm has less than this part of `stream_share`. It harms a robust model.
-    steady_floor: Fraction = 0.0
-    #: Below this shift, that floor falls with the shift's square.
-    steady_shift: NonNegative = 1.4

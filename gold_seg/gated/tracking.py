@@ -7,7 +7,6 @@ the source's are (μ₀, v₀). φ is `coordinates`, and x₁ and r₁ are the f
 
     j          = the mean over the active channels of |φ(x₁) − φ(r₁)|, summed over mean and deviation
     jump       ← jump + (j − jump) · n / clamp(images, n, 10 n)
-    steadiness = clamp(2 − √n · jump / steady_jump, 0, 1)
     images     ← n + (0 if j − jump > restart_shift, else images)
     w          = max(1 − (1 − momentum)ⁿ, n / images)
     r          ← pooled(r, x, w)
@@ -51,7 +50,6 @@ from gold_seg.errors import UserError
 from gold_seg.gated.correction import Correction
 from gold_seg.gated.settings import TrackerSettings
 from gold_seg.gated.shift import LEAST_VARIANCE, active_channels, coordinates
-from gold_seg.gated.stillness import masked_moments
 
 #: A blend weight of 1 would let a flat frame's noise be scaled up without bound.
 LARGEST_VARIANCE_WEIGHT = 0.97
@@ -68,13 +66,12 @@ class Scalars(NamedTuple):
 
     images: Tensor
     jump: Tensor
-    steadiness: Tensor
     shift: Tensor
     gate: Tensor
 
 
 class TrackerState(NamedTuple):
-    """Between frames it is one vector, whose layout exported graphs have made public. Zeros start a stream."""
+    """Between frames it is one vector. Zeros start a stream."""
 
     #: (2, T): the running means and variances of all layers' channels.
     running: Tensor
@@ -117,12 +114,7 @@ class Tracker:
         self.source_deviation = correction.unit[0]
         self.padded_variance = self.source_variance + correction.eps
         self.size = 2 * len(self.momentum) + SCALARS
-        self.blend, self.steady_blend = self._per_unit(correction.share), None
-        # A lesson was trained without a floor, and a correction that validation has dropped must stay so.
-        if settings.steady_floor and not correction.taught and correction.share.any():
-            floor = settings.steady_floor * settings.stream_share
-            floors = [floor * (layer.is_batch_norm or layer.is_convolution) for layer in self.layers]
-            self.steady_blend = self._per_unit(correction.share.maximum(correction.by_channel(floors)))
+        self.blend = self._per_unit(correction.share)
         first, rise = settings.first_tolerance, settings.last_tolerance - settings.first_tolerance
         self.tolerance = correction.by_channel([1e9, *(first + rise * layer.depth for layer in self.layers[1:])])
         self.deep_share = correction.share[0] * correction.by_channel([0.0] + [1.0] * len(self.layers[1:]))
@@ -136,18 +128,15 @@ class Tracker:
         first: Moments,
         usable: Tensor,
         count: int,
-        most_shift: Tensor | None = None,
         held: Tensor | None = None,
     ) -> Plan:
         """`first` is x₁ and `count` is n. A frame that is not `usable` has no weight, and leaves the gate as it is."""
         settings, before, running = self.settings, state.scalars, state.running[..., : self.first_width]
         old, new = coordinates(torch.stack([running, torch.stack(first, -2)]), self.first_unit)
         latest_jump = ((new - old).abs() * self.jump_weights).sum((-2, -1))
-        # The first frame jumps from nothing, so it is never steady. The second frame's jump replaces it.
+        # The first frame jumps from nothing. The second frame's jump replaces it.
         jump = before.jump.lerp(latest_jump, count / before.images.clamp(count, JUMPS_REMEMBERED * count))
         jump = torch.where(usable, jump, before.jump)
-        # A batch of unrelated frames averages their scenes out, and so jumps less.
-        steadiness = torch.rsub(jump, 2, alpha=count**0.5 / settings.steady_jump).clamp(0, 1)
 
         images = before.images
         if settings.restart_shift is not None:
@@ -160,30 +149,15 @@ class Tracker:
 
         change = coordinates(_pooled(running, first, weight[..., :1]), self.first_unit) - self.correction.centre
         shift = (change.abs() * self.correction.weights).sum((-2, -1))
-        if most_shift is not None:
-            shift = shift.minimum(most_shift)
         if settings.gate_full > settings.gate_start:
             gate = ((shift - settings.gate_start) / (settings.gate_full - settings.gate_start)).clamp(0, 1)
         else:
             gate = (shift >= settings.gate_full).float()
-        if self.correction.taught:
+        if self.correction.has_lesson:
             on = gate > (before.gate < 1) / 2
             gate = torch.where(on if held is None else on | held, 1.0, gate)
-        scalars = Scalars(images, jump, steadiness, shift, torch.where(usable, gate, before.gate))
+        scalars = Scalars(images, jump, shift, torch.where(usable, gate, before.gate))
         return self._linear_plan(state.running, scalars, weight, change, count)
-
-    def farther(self, whole: Moments, moving: Moments, any_still: Tensor) -> tuple[Moments, Tensor]:
-        """Of x₁ with and without the still pixels, the farther from the source, so that those can't hide a shift.
-
-        Nor may they make one up, whether the model was trained with them or not. So where the nearer would leave the
-        gate shut, its shift is the most that `plan` takes, which is the second result.
-        """
-        both = torch.stack([torch.stack(whole, -2), torch.stack(moving, -2)])
-        change = coordinates(both, self.first_unit) - self.correction.centre
-        with_still, without = (change.abs() * self.correction.weights).sum((-2, -1)).unbind()
-        mean, variance = torch.where(_widened(any_still & (without > with_still), 2), both[1], both[0]).unbind(-2)
-        nearer = with_still.minimum(without)
-        return (mean, variance), torch.where(any_still & (nearer < self.settings.gate_start), nearer, 1e9)
 
     def _linear_plan(self, running: Tensor, scalars: Scalars, weight: Tensor, change: Tensor, count: int) -> Plan:
         correction, gate = self.correction, scalars.gate
@@ -194,11 +168,6 @@ class Tracker:
             directions = change.clamp(-LARGEST_CHANGE, LARGEST_CHANGE).view(-1, 2 * self.first_width) @ correction.basis
             offset = offset + (directions @ correction.response).view(running.shape)
         blend = self.blend
-        if self.steady_blend is not None:
-            floored = scalars.steadiness
-            if self.settings.steady_shift:
-                floored = floored * (scalars.shift / self.settings.steady_shift).clamp_max(1).square()
-            blend = blend.lerp(self.steady_blend, _widened(floored, 2))
         if correction.follows_shift:
             # On the first frame and after a restart, r is of no use.
             blend = blend.maximum(self._needed(running) * _widened(scalars.images > count, 2))
@@ -237,7 +206,7 @@ class TrackedPass:
     """One forward pass, whose layers ask `choose` for their statistics. `next_state` follows.
 
     `usable` is a boolean scalar, and `count` how many images the pass counts for. `whole` holds the first layer's
-    moments where the pass is on one window of a larger frame. `moving` weighs the pixels, as `Stillness` gives it.
+    moments where the pass is on one window of a larger frame.
 
     With a `state` (N, S) and `usable` (N,), row i of the batch is camera i, and `count` is a camera's. The batch may
     hold those N rows several times over, once for each of `windows`.
@@ -251,13 +220,12 @@ class TrackedPass:
         count: int = 1,
         whole: Moments | None = None,
         windows: int = 1,
-        moving: Tensor | None = None,
         held: Tensor | None = None,
     ) -> None:
         self.tracker, self.state, self.usable, self.count, self.whole = tracker, state, usable, count, whole
         self.before = unflattened(state)
         self.cameras, self.windows = len(state) if state.dim() == 2 else None, windows
-        self.moving, self.held = moving, held
+        self.held = held
         self.plan: Plan | None = None
         #: By layer index: the frame's own moments, and those that the layer normalised with.
         self.measured: dict[int, Moments] = {}
@@ -272,13 +240,7 @@ class TrackedPass:
             )
         measured = self.whole if self.whole and not index else layer.moments(values, self.cameras)
         if not index:
-            most_shift = None
-            # Deeper layers see what never moves all over their maps, and there it is better corrected than left out.
-            if self.moving is not None and not self.whole and layer.axis == 1 and values.dim() == 4:
-                any_still = (1 - self.moving).sum((1, 2, 3) if self.cameras else None) > 0
-                mean, variance = (each.reshape(measured[0].shape) for each in masked_moments(values, self.moving))
-                measured, most_shift = self.tracker.farther(measured, (mean, variance), any_still)
-            self.plan = self.tracker.plan(self.before, measured, self.usable, self.count, most_shift, self.held)
+            self.plan = self.tracker.plan(self.before, measured, self.usable, self.count, self.held)
         if self.plan is None:  # the model has taken another path
             return None
         bases, slopes = ([part[index] for part in parts] for parts in (self.plan.bases, self.plan.slopes))

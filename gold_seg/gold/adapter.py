@@ -3,6 +3,7 @@
 from typing import Any, ClassVar
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from gold_seg.core.state import Stateful
@@ -28,8 +29,7 @@ class SubspaceAdapter(Stateful):
 
     def __call__(self, features: Tensor) -> Tensor:
         """(N, L, ...) to the same shape."""
-        change = features.movedim(1, -1) @ self.basis @ self.matrix().T @ self.basis.T
-        return features + change.movedim(-1, 1)
+        return rescaled(features, self.matrix() @ self.basis.T, self.basis)
 
     def fold(self, weight: Tensor) -> Tensor:
         """W' = W (I + V S Vᵀ) for weights (C, L, ...), tap by tap, so that W' f = W A(f) at no cost per pixel."""
@@ -45,3 +45,17 @@ class SubspaceAdapter(Stateful):
         carried = overlap @ self.matrix() @ overlap.T
         self.scale.copy_(carried if self.scale.dim() == 2 else carried.diagonal())
         self.basis = basis.contiguous()
+
+
+def rescaled(features: Tensor, down: Tensor, up: Tensor) -> Tensor:
+    """f + up · down · f for each sample f of (N, L, ...), where `down` is (r, L) and `up` is (L, r)."""
+
+    def times(matrix: Tensor, maps: Tensor) -> Tensor:
+        matrix = matrix.to(maps.dtype)
+        # A convolution keeps the layout of the maps, in PyTorch and in a graph.
+        return F.conv2d(maps, matrix[..., None, None]) if maps.dim() == 4 else F.linear(maps, matrix)
+
+    if features.dim() == 4 and len(up) <= 2 * len(down):
+        # Narrow features are large maps, for which one pass is cheaper than three.
+        return times(torch.eye(len(up), device=up.device) + up @ down, features).to(features.dtype)
+    return features + times(up, times(down, features))

@@ -25,8 +25,11 @@ class Agop(Stateful, ABC):
         self.confidence = confidence
 
     @abstractmethod
-    def update(self, features: Tensor, logits: Tensor) -> None:
-        """Take in one batch. With no confident sample, G stays."""
+    def update(self, features: Tensor, logits: Tensor, unadapted: Tensor) -> None:
+        """`logits` tell which samples are confident, and the `unadapted` ones which logit is the top one.
+
+        With no confident sample, G stays.
+        """
 
     @abstractmethod
     def matrix(self) -> Tensor:
@@ -52,8 +55,8 @@ class LinearAgop(Agop):
         self.class_weights = torch.full((classifier.classes,), start, device=classifier.device)
 
     @torch.no_grad()
-    def update(self, features: Tensor, logits: Tensor) -> None:
-        top, classes = as_samples(logits).float().softmax(1).max(1)
+    def update(self, features: Tensor, logits: Tensor, unadapted: Tensor) -> None:
+        top, classes = as_samples(logits).float().softmax(1).amax(1), as_samples(unadapted).max(1).indices
         counts = torch.zeros_like(self.class_weights).index_add_(0, classes, (top >= self.confidence).float())
         total = counts.sum()
         # No branch on a tensor's value, so a GPU never waits for the host.
@@ -85,7 +88,7 @@ class AutogradAgop(Agop):
         super().__init__(classifier, rate, confidence)
         self.gram = torch.zeros(classifier.width, classifier.width, device=classifier.device)
 
-    def update(self, features: Tensor, logits: Tensor) -> None:
+    def update(self, features: Tensor, logits: Tensor, unadapted: Tensor) -> None:
         confident = as_samples(logits.detach()).softmax(1).amax(1) >= self.confidence
         samples = as_samples(features.detach())[confident]
         if not len(samples):

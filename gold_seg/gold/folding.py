@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from gold_seg.core.classifier import SlicedClassifier, folded
+from gold_seg.core.classifier import SlicedClassifier, by_class
 from gold_seg.core.network import Network
 from gold_seg.errors import UserError
 from gold_seg.gold.adapter import SubspaceAdapter
@@ -20,7 +20,7 @@ def fold_adapter(weights: dict[str, Tensor], network: Network, adapter: Subspace
             if f"{name}.weight" not in weights:
                 raise UserError("The adapter can't be folded into a classifier whose weight is computed.")
             plain = weights[f"{name}.weight"]
-            weight = folded(module, plain, adapter).detach()
+            weight = by_class(module, adapter.fold(by_class(module, plain))).detach()
             if isinstance(classifier, SlicedClassifier):
                 weight = classifier.among(weight[classifier.first : classifier.end], plain, 0)
             weights[f"{name}.weight"] = weight

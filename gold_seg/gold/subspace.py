@@ -52,11 +52,14 @@ class GoldenSubspace(Stateful):
         self.batches = 0
         self.drift = 0.0
 
-    def observe(self, features: Tensor, logits: Tensor) -> None:
-        """Take a batch into G, and refresh V when it is due. Call it after any backward pass through the adapter."""
+    def observe(self, features: Tensor, logits: Tensor, unadapted: Tensor | None = None) -> None:
+        """Take a batch into G, and refresh V when it is due. Call it after any backward pass through the adapter.
+
+        `unadapted` are the logits of the `features` themselves. A caller saves their cost by leaving them out.
+        """
         if self.settings.agop_rate == 0 or not self.active:
             return
-        self.agop.update(features, logits)
+        self.agop.update(features, logits, logits if unadapted is None else unadapted)
         self.batches += 1
         without_start = self.batches == 1 and isinstance(self.agop, AutogradAgop)
         if without_start or self.batches % self.settings.refresh_every == 0:
@@ -65,8 +68,9 @@ class GoldenSubspace(Stateful):
     def refresh(self) -> None:
         before = self.adapter.basis * self.spectrum.sqrt()
         self.spectrum, basis = self.agop.eigen(self.rank)
-        self.adapter.rebase(basis)
-        self.drift = 1 - _cosine(before, basis * self.spectrum.sqrt())
+        with torch.autocast(basis.device.type, enabled=False):
+            self.adapter.rebase(basis)
+            self.drift = 1 - _cosine(before, basis * self.spectrum.sqrt())
 
     def signals(self) -> dict[str, float | list[float]]:
         """`drift` is 1 − the cosine between G at the last refresh and at the one before."""
@@ -77,10 +81,9 @@ class GoldenSubspace(Stateful):
         }
 
 
-def full_subspace(classifier: Classifier, settings: SubspaceSettings) -> GoldenSubspace:
-    """With a full S, and without the directions past a linear classifier's own rank, which can't move a logit."""
-    rank = min(settings.rank, len(classifier.rows().flatten(0, 1))) if classifier.linear else settings.rank
-    return GoldenSubspace(classifier, settings, rank, full=True)
+def effective_rank(classifier: Classifier, settings: SubspaceSettings) -> int:
+    """Directions past a linear classifier's own rank can't move a logit."""
+    return min(settings.rank, len(classifier.rows().flatten(0, 1))) if classifier.linear else settings.rank
 
 
 def _cosine(first: Tensor, second: Tensor) -> float:

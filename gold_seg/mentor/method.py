@@ -4,19 +4,21 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from gold_seg.gated.segmentation import SegmentationGold, SegmentationSettings
+from gold_seg.gated.frame import FrameSettings
+from gold_seg.gated.segmentation import SegmentationGold
 from gold_seg.mentor.head import MENTOR_WEIGHT, Mentor
 from gold_seg.settings import Fraction
 
 
 @dataclass
-class JointSettings(SegmentationSettings):
+class JointSettings(FrameSettings):
     #: The mentor's weight in the mean of the two log-probabilities.
     mentor_weight: Fraction = MENTOR_WEIGHT
 
 
 class Joint(SegmentationGold):
     name = "mentor"
+    summary = "which is the joint prediction of gold and a mentor"
     Settings = JointSettings
 
     def setup(self) -> None:

@@ -19,7 +19,6 @@ from gold_seg.gold.adapter import SubspaceAdapter
 from gold_seg.gold.folding import fold_adapter
 from gold_seg.gold.teacher import substituted
 from gold_seg.methods.borrowed_model import BorrowedModel
-from gold_seg.methods.migrations import ReleasedNames, current_state
 from gold_seg.methods.source_data import Source, SourceImages
 
 logger = logging.getLogger(__name__)
@@ -32,7 +31,7 @@ class NoSettings:
     pass
 
 
-class Method(Stateful, ReleasedNames, ABC):
+class Method(Stateful, ABC):
     """Adapts `network` in place. Defining a subclass with a `name` registers it. Its life is:
 
         the caller           which calls the subclass's
@@ -47,16 +46,18 @@ class Method(Stateful, ReleasedNames, ABC):
     """
 
     name: ClassVar[str]
+    #: For a run's first line, where the name leaves it open which method this is.
+    summary: ClassVar[str] = ""
     Settings: ClassVar[type] = NoSettings
     tasks: ClassVar[tuple[Task, ...]] = ("segmentation", "classification")
     #: Where a task's defaults differ from those in `Settings`.
     task_defaults: ClassVar[dict[Task, dict[str, Any]]] = {}
     #: An episodic method adapts to each input, predicts it, and forgets it.
     episodic: ClassVar[bool] = False
+    #: What the method makes of clean frames.
     takes_calibration: ClassVar[bool] = False
+    takes_prototypes: ClassVar[bool] = False
     stateful: ClassVar[tuple[str, ...]] = ("trained", "optimizer", "statistics", "random_state", "steps")
-    #: What a step leaves beside the state, and each camera has its own of.
-    of_last_step: ClassVar[tuple[str, ...]] = ("events", "_pending", "_late_events")
 
     def __init_subclass__(cls) -> None:
         # A file is run by its path, so that a copy of a shipped method never takes that one's place.
@@ -85,14 +86,11 @@ class Method(Stateful, ReleasedNames, ABC):
         self.prototypes_from: str | None = None
         self.steps = 0
         self.frozen = False
-        #: Whether what `adapt` leaves to `after_prediction` waits for `update`.
-        self.deferring = False
-        self._pending: Callable[[], None] | None = None
-        self._late_events: list[str] = []
         self.random_state = RandomState(seed)
-        self._start: dict[str, Any] = {}
+        self.initial_state: dict[str, Any] = {}
         self._borrowed = BorrowedModel(network.model)
         self._said_quantized = False
+        network.hook.attach()
         try:
             with self._running():
                 self.setup()
@@ -105,7 +103,7 @@ class Method(Stateful, ReleasedNames, ABC):
                 type(network.model).__name__,
                 self.name,
             )
-        self._start = self.state_dict()
+        self.initial_state = self.state_dict()
 
     # What a subclass writes.
 
@@ -156,13 +154,6 @@ class Method(Stateful, ReleasedNames, ABC):
         self.optimizer.step()
         self.optimizer.zero_grad()
 
-    def after_prediction(self, update: Callable[[], None]) -> None:
-        """For `adapt`: work that the prediction need not wait for."""
-        if self.deferring:
-            self._pending = update
-        else:
-            update()
-
     def source_weights(self) -> AbstractContextManager[None]:
         """Puts the source weights in place, without gradients. The statistics stay the method's."""
         return substituted(self.trained.values(), self.originals.values())
@@ -185,35 +176,19 @@ class Method(Stateful, ReleasedNames, ABC):
 
     def step_by(self, adapt: Callable[[Tensor], Tensor], images: Tensor) -> Tensor:
         """A step with this in the place of `adapt`, as where the pass was shared with other cameras."""
-        self.catch_up()
-        self.events, self._late_events = self._late_events, []
+        self.events = []
         if self.frozen:
             return self.predict(images)
         with self._running():
             if self.statistics:
                 self.statistics.expect_batch()
             try:
-                # By the time of a deferred update, the caller may have put the next frame into its tensor.
-                copied = images.is_inference() or self.deferring
-                logits = adapt(images.detach().clone() if copied else images.detach())
+                logits = adapt(images.detach().clone() if images.is_inference() else images.detach())
             finally:
                 if self.statistics:
                     self.statistics.pending.clear()
         self.steps += 1
         return logits.detach() if logits.requires_grad else logits
-
-    def update(self) -> None:
-        """Do the work that the last step has deferred, if any."""
-        pending, self._pending = self._pending, None
-        if pending and not self.frozen:
-            with self._running():
-                pending()
-
-    def catch_up(self) -> None:
-        """Before a frame, do an update that the caller has left out. Its events are reported with that frame's."""
-        if self._pending:
-            self.events = self._late_events = []
-            self.update()
 
     def predict(self, images: Tensor) -> Tensor:
         """Predict a batch and change nothing."""
@@ -228,12 +203,11 @@ class Method(Stateful, ReleasedNames, ABC):
             self.statistics.frozen = frozen
 
     def reset(self) -> None:
-        self.load_state_dict(self._start)
+        self.load_state_dict(self.initial_state)
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._pending = None
         with torch.inference_mode(False):
-            super().load_state_dict(moved(current_state(self.name, state, self._start), self.network.device))
+            super().load_state_dict(moved(state, self.network.device))
 
     def remove(self) -> None:
         """Give the model back as it was."""
@@ -241,6 +215,7 @@ class Method(Stateful, ReleasedNames, ABC):
             self.statistics.remove()
         for name, parameter in self.trained.items():
             parameter.data.copy_(self.originals[name])
+        self.network.hook.detach()
         self._borrowed.give_back()
 
     def frozen_weights(self) -> dict[str, Tensor]:

@@ -3,8 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from gold_seg.errors import UserError
 from gold_seg.methods.base import Method
@@ -29,8 +28,16 @@ class Choice(threading.local):
             self.name = before
 
 
+class Parked(NamedTuple):
+    """A camera while the method serves another: its state, and what its last step had to tell."""
+
+    state: Any
+    events: list[str]
+    signals: Callable[[], dict[str, Any]]
+
+
 class Cameras:
-    """The method holds one camera's state at a time, and the others' are set aside.
+    """The method holds one camera's state at a time, and the others' are parked.
 
     With a `count`, row i of a batch is the camera named i, except within `selected`.
     """
@@ -39,8 +46,7 @@ class Cameras:
         self.method, self.count = method, count
         self.choice = Choice()
         self._present: Name = None
-        #: By camera: what brings its state back, and the method's `of_last_step`.
-        self._aside: dict[Name, tuple[Callable[[], None], dict[str, Any]]] = {}
+        self._parked: dict[Name, Parked] = {}
         #: The cameras of the last call, and whether they were its rows.
         self._last: list[Name] = [None]
         self._by_row = False
@@ -71,26 +77,13 @@ class Cameras:
     def switch(self, name: Name) -> None:
         if name == self._present:
             return
-        method = self.method
-        self._aside[self._present] = self._set_aside(), {key: vars(method)[key] for key in method.of_last_step}
-        restore, last_step = self._aside.pop(name, (self._start_anew, {"events": [], "_late_events": []}))
-        restore()
-        vars(method).update(last_step)
+        self._parked[self._present] = self._park()
+        self._resume(self._parked.pop(name, None))
         self._present = name
-
-    def update(self) -> None:
-        """Do the work that any camera has deferred."""
-        self.method.update()
-        for name in [name for name, (_, last_step) in self._aside.items() if last_step["_pending"]]:
-            self.switch(name)
-            self.method.update()
 
     def signals(self) -> dict[str, Any]:
         """For a batch of cameras, each figure is a list with one value for each."""
-        found = []
-        for name in self._asked_about():
-            self.switch(name)
-            found.append(self.method.signals())
+        found = [self._of(name).signals() for name in self._asked_about()]
         if self.chosen is not None or not self._by_row:
             return found[0]
         return {key: [each.get(key) for each in found] for key in found[0]}
@@ -98,13 +91,13 @@ class Cameras:
     def events(self) -> list[str]:
         events = []
         for name in self._asked_about():
-            own = self.method.events if name == self._present else self._aside.get(name, ((), {}))[1].get("events", [])
+            own = self._of(name).events
             events += [f"Camera {name}: {event}" if self._by_row and self.chosen is None else event for event in own]
         return events
 
     def only(self) -> Method:
         """The method as the selected camera has it, or the only one."""
-        if self.chosen is None and (self.count or {self._present, *self._aside} != {None}):
+        if self.chosen is None and (self.count or {self._present, *self._parked} != {None}):
             raise UserError("Each camera has weights of its own. Ask for them within `with adaptation.camera(name):`.")
         self.switch(self.chosen)
         return self.method
@@ -112,17 +105,15 @@ class Cameras:
     def reset(self) -> None:
         """Of the selected camera, or of all."""
         if self.chosen is None:
-            self._aside, self._present = {}, None
+            self._parked, self._present = {}, None
         else:
             self.switch(self.chosen)
         self.method.reset()
 
     def states(self) -> dict[Name, dict[str, Any]]:
-        """Work that a camera has deferred is done first, since a state can't hold it."""
         states = {}
-        for name in [self._present, *self._aside]:
+        for name in [self._present, *self._parked]:
             self.switch(name)
-            self.method.catch_up()
             states[name] = self.method.state_dict()
         return states
 
@@ -137,11 +128,20 @@ class Cameras:
     def _asked_about(self) -> list[Name]:
         return self._last if self.chosen is None else [self.chosen]
 
-    def _set_aside(self) -> Callable[[], None]:
-        return partial(self.method.load_state_dict, self.method.state_dict())
+    def _of(self, name: Name) -> Method | Parked:
+        """Asking about a camera doesn't switch to it."""
+        return self.method if name == self._present else self._parked.get(name, Parked(None, [], dict))
 
-    def _start_anew(self) -> None:
-        self.method.reset()
+    def _park(self) -> Parked:
+        return Parked(self.method.state_dict(), self.method.events, self.method.signals().copy)
+
+    def _resume(self, parked: Parked | None) -> None:
+        """With None, the camera is new."""
+        if parked:
+            self.method.load_state_dict(parked.state)
+        else:
+            self.method.reset()
+        self.method.events = parked.events if parked else []
 
     def _together(self) -> Turn | None:
         """One turn for all rows, where the method can keep them apart in one pass."""

@@ -7,12 +7,13 @@ from fnmatch import fnmatchcase
 import torch
 from torch import Tensor, nn
 
-from gold_seg.core.learning.losses import multi_view_contrastive_loss, prototype_similarity
+from gold_seg.core.learning.losses import multi_view_contrastive_loss
 from gold_seg.core.learning.optimizers import OptimizerSettings
 from gold_seg.core.learning.views import random_crop, strong_view
 from gold_seg.core.network import Network
 from gold_seg.core.normalization import StatisticsSettings, norm_parameters
 from gold_seg.errors import UserError
+from gold_seg.gold.prototypes import prototype_similarity
 from gold_seg.methods.base import Method
 from gold_seg.settings import Count, CountOrZero, NonNegative, Positive
 

@@ -1,6 +1,5 @@
 """Methods by name, or by the path of a file that defines one."""
 
-import dataclasses
 import importlib
 import pkgutil
 import runpy
@@ -12,7 +11,6 @@ import gold_seg.methods
 from gold_seg.core.network import Network, Task
 from gold_seg.errors import UserError, unknown_name
 from gold_seg.methods.base import DEFINED, FILE_MODULE, Method
-from gold_seg.methods.migrations import current_settings, serving_task
 from gold_seg.methods.source_data import Source
 from gold_seg.settings import build_settings
 
@@ -28,8 +26,8 @@ def method_classes() -> dict[str, type[Method]]:
     return dict(sorted(DEFINED.items()))
 
 
-def find_method(name: str, task: Task, values: Mapping[str, Any] | None = None) -> type[Method]:
-    """The class to build for this task and these settings."""
+def find_method(name: str, task: Task) -> type[Method]:
+    """The class to build for this task."""
     known = method_classes()
     if name.endswith(".py"):
         kind = _method_in(Path(name))
@@ -40,17 +38,16 @@ def find_method(name: str, task: Task, values: Mapping[str, Any] | None = None) 
     if task not in kind.tasks:
         others = ", ".join(other for other, each in known.items() if task in each.tasks)
         raise UserError(f"The method '{name}' does not do {task}. These do: {others}.")
-    return kind.for_task(serving_task(kind.name, task, values or {}))
+    return kind.for_task(task)
 
 
 def method_settings(kind: type[Method], task: Task, values: Mapping[str, Any]) -> Any:
-    kind = kind.for_task(serving_task(kind.name, task, values))
-    values = current_settings(kind.name, task, values, (field.name for field in dataclasses.fields(kind.Settings)))
+    kind = kind.for_task(task)
     return build_settings(kind.Settings, {**kind.task_defaults.get(task, {}), **values}, "method")
 
 
 def build_method(name: str, network: Network, source: Source | None = None, seed: int = 0, **values: Any) -> Method:
-    kind = find_method(name, network.task, values)
+    kind = find_method(name, network.task)
     return kind(network, method_settings(kind, network.task, values), source, seed)
 
 

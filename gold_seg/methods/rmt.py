@@ -29,9 +29,9 @@ class RobustTeacher(Method):
         return self.teacher.applied()
 
     def infer(self, images: Tensor) -> Tensor:
-        return self.network(images).logits + self.taught(images)
+        return self.network(images).logits + self.teacher_logits(images)
 
-    def taught(self, images: Tensor) -> Tensor:
+    def teacher_logits(self, images: Tensor) -> Tensor:
         with self.teacher.applied():
             return self.network(images).logits
 
@@ -39,7 +39,7 @@ class RobustTeacher(Method):
         """The prediction, the loss, and the student's outputs on the batch and on a view of it."""
         plain = self.network(images)
         view = self.network(strongly_augmented(self.network, images))
-        target = self.taught(images)
+        target = self.teacher_logits(images)
         losses = symmetric_cross_entropy(plain.logits, target) + symmetric_cross_entropy(view.logits, target)
         return plain.logits.detach() + target, losses.mean() / 2, plain, view
 
@@ -75,7 +75,7 @@ class Rmt(RobustTeacher):
         for step in range(1, steps + 1):
             self.optimizer.param_groups[0]["lr"] = self.settings.lr * (step / steps)
             images, _ = self.source_images().sample(self.settings.source_batch)
-            self.descend(symmetric_cross_entropy(self.network(images).logits, self.taught(images)).mean())
+            self.descend(symmetric_cross_entropy(self.network(images).logits, self.teacher_logits(images)).mean())
             self.teacher.update()
 
     def adapt(self, images: Tensor) -> Tensor:

@@ -1,22 +1,21 @@
 """What is known of the source domain: labelled images, their class prototypes, or a calibration."""
 
 import logging
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
-from gold_seg.core.classifier import as_samples
 from gold_seg.core.network import Network
 from gold_seg.errors import UserError
+from gold_seg.gold.prototypes import LabelledBatch, class_prototypes
 
 if TYPE_CHECKING:
     from gold_seg.gated.correction import Correction
 
 logger = logging.getLogger(__name__)
-LabelledBatch = tuple[Tensor, Tensor]
 
 
 @dataclass
@@ -47,14 +46,12 @@ class MentorHead(NamedTuple):
 
 @dataclass
 class Calibration:
-    """What was learnt about a model beforehand. Frames are the bytes of JPEG files, and only `teach` reads them."""
+    """What was learnt about a model beforehand."""
 
     correction: "Correction"
     mentor: MentorHead | None = None
-    clean_frames: list[Tensor] = field(default_factory=list)
-    #: The taught values of the model's parameters, by name, and some frames of each drive that taught them.
+    #: In a lesson, the values that stand in for the model's parameters while the gate is open, by name.
     lesson: dict[str, Tensor] = field(default_factory=dict)
-    taught_frames: list[list[Tensor]] = field(default_factory=list)
 
 
 @dataclass
@@ -77,20 +74,3 @@ class Source:
             raise UserError(f"With a classifier that is not linear, the method '{method}' needs --prototypes.")
         logger.warning("No source prototypes were given, so '%s' uses the classifier's rows instead.", method)
         return classifier.rows().sum(1).float(), "classifier rows"
-
-
-@torch.no_grad()
-def class_prototypes(network: Network, batches: Iterable[LabelledBatch]) -> Tensor:
-    """Each class's mean feature, (C, L), and zeros for a class that never occurs. Other labels are ignored."""
-    classes = network.classifier.classes
-    sums = torch.zeros(classes, network.classifier.width, device=network.device)
-    counts = torch.zeros(classes, device=network.device)
-    for images, labels in batches:
-        features = network(images).features
-        if features.dim() == 4:
-            labels = torch.nn.functional.interpolate(labels[:, None].float(), features.shape[2:], mode="nearest-exact")
-        labels = labels.flatten().long()
-        known = labels < classes
-        sums.index_add_(0, labels[known], as_samples(features)[known].float())
-        counts += torch.bincount(labels[known], minlength=classes)
-    return sums / counts.clamp_min(1)[:, None]

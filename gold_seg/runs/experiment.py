@@ -10,12 +10,14 @@ from typing import Any
 import torch
 
 from gold_seg.calibration.files import BUILT_IN, calibration_digest, load_calibration
-from gold_seg.calibration.prototypes import load_prototypes
+from gold_seg.calibration.prototypes import clean_prototypes, load_prototypes
 from gold_seg.gated.rig import cameras_of
+from gold_seg.gold.prototypes import LabelledBatch
 from gold_seg.methods.cameras import Cameras
 from gold_seg.methods.registry import build_method, find_method, method_settings
-from gold_seg.methods.source_data import LabelledBatch, Source, SourceImages
+from gold_seg.methods.source_data import Source, SourceImages
 from gold_seg.models.predictors.base import Predictor
+from gold_seg.runs.clean import clean_calibration, open_clean
 from gold_seg.runs.config import RunSettings
 from gold_seg.runs.inputs import Inputs
 from gold_seg.storage import load_tree, tensor_digest
@@ -26,7 +28,7 @@ class Experiment:
 
     def __init__(self, settings: RunSettings) -> None:
         values = dict(settings.method)
-        self.method_kind = find_method(values.pop("name"), settings.task, values)
+        self.method_kind = find_method(values.pop("name"), settings.task)
         self.method_settings = method_settings(self.method_kind, settings.task, values)
         if settings.prototypes:
             load_tree(Path(settings.prototypes), "prototypes")
@@ -42,9 +44,28 @@ class Experiment:
             self.source.calibration = load_calibration(Path(settings.calibration), network, weights, settings.mentor)
         if self.source_set is not None:
             self.source.images = SourceImages(len(self.source_set), self._load_source)
+        # A file that was given takes the place of what the clean frames would give.
+        self.clean = None if settings.calibration or settings.prototypes else open_clean(self.inputs)
+
+    def source_data(self) -> str | None:
+        """What the method knows of the source domain, in a few words."""
+        kind, source, clean = self.method_kind, self.source, self.clean
+        if kind.takes_calibration and (clean or source.calibration):
+            return "a lesson" if source.calibration and source.calibration.lesson else "a calibration, no labels"
+        if kind.takes_prototypes and (clean or source.prototypes is not None):
+            return "prototypes, no labels" if clean and not clean.labelled else "prototypes, from labels"
+        return None if source.images is None else "labelled images on offer"
+
+    def learn_from_clean(self) -> None:
+        """The method's source-side step."""
+        if self.clean is not None and self.method_kind.takes_calibration and not self.source.calibration:
+            self.source.calibration = clean_calibration(self.inputs, self.clean)
+        if self.clean is not None and self.method_kind.takes_prototypes and self.source.prototypes is None:
+            self.source.prototypes = clean_prototypes(self.predictor, self.clean)
 
     def start(self, beside_source: bool) -> tuple[Cameras, Predictor | None]:
         """Give the predictor its method. Returns that with its cameras, and a plain predictor if one is wanted."""
+        self.learn_from_clean()
         plain = copy.deepcopy(self.predictor) if beside_source else None
         method = self.method_kind(self.predictor.network, self.method_settings, self.source, self.settings.seed)
         if self.settings.compile:
@@ -68,6 +89,7 @@ class Experiment:
     def identity(self) -> dict[str, Any]:
         """All that decides a run's outcome. Files count by their content, so they may move."""
         described = self.described_settings()
+        prototypes, calibration = self.source.prototypes, self.source.calibration
         deciding = ("task", "method", "batch_size", "reset_per_domain", "seed", "compare_source", "amp")
         outputs = ("save_predictions", "side_by_side", "video")
         paths = ("input", "labels", "root", "source", "parts")
@@ -79,8 +101,9 @@ class Experiment:
             "input": self.stream.fingerprint(),
             "labels": self.stream.labelled,
             "source images": None if self.source_set is None else self.source_set.fingerprint(),
-            "prototypes": None if self.source.prototypes is None else tensor_digest(self.source.prototypes),
-            "calibration": self.source.calibration and calibration_digest(self.source.calibration),
+            "prototypes": None if self.clean or prototypes is None else tensor_digest(prototypes),
+            "calibration": None if self.clean or calibration is None else calibration_digest(calibration),
+            "clean": self.clean and self.clean.fingerprint(),
         }
 
     def _load_source(self, indices: Sequence[int]) -> LabelledBatch:

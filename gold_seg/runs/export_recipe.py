@@ -18,15 +18,17 @@ def export_recipe(experiment: Experiment, method: Method, frame_size: tuple[int,
     model = settings.model
     if isinstance(model, str) and model.rpartition(":")[0].endswith(".py"):
         file, _, function = model.rpartition(":")
-        model = f"{Path(file).resolve()}:{function}"
-    elif isinstance(model, str) and model.startswith("hf:") and Path(model[3:]).is_dir():
-        model = f"hf:{Path(model[3:]).resolve()}"
+        model = f"{Path(file).expanduser().resolve()}:{function}"
+    elif isinstance(model, str) and model.startswith("hf:") and Path(model[3:]).expanduser().is_dir():
+        model = f"hf:{Path(model[3:]).expanduser().resolve()}"
     loading = {
         "task": settings.task,
         "model": model,
         "imports": settings.imports,
-        "checkpoint": settings.checkpoint and str(Path(settings.checkpoint).resolve()),
-        "data": {"root": str(Path(settings.data.get("root") or "data").resolve())},
+        "height": experiment.predictor.height,
+        "class_map": experiment.predictor.class_map and experiment.predictor.class_map.rows(),
+        "checkpoint": settings.checkpoint and str(Path(settings.checkpoint).expanduser().resolve()),
+        "data": {"root": str(Path(settings.data.get("root") or "data").expanduser().resolve())},
     }
     try:
         own = method.network.model.state_dict()

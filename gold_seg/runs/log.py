@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from gold_seg.errors import UserError
-from gold_seg.storage import FORMAT
+from gold_seg.storage import FORMAT, writing
 
 
 class StepLog:
@@ -24,11 +24,9 @@ class StepLog:
 
     def add(self, record: Mapping[str, Any]) -> None:
         line = (json.dumps({"format": FORMAT, **_finite(record)}) + "\n").encode()
-        try:
+        with writing(self.path):
             while line:
                 line = line[self.file.write(line) :]
-        except OSError as error:
-            raise UserError(f"Can't write {self.path}: {error.strerror}. What was saved before is intact.") from error
         for backend in self.backends:
             backend.add_scalars(dict(_scalars(record, "")), step=record["index"])
 

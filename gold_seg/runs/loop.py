@@ -13,7 +13,8 @@ from PIL import Image
 
 from gold_seg.core.state import Stateful
 from gold_seg.errors import Interrupted, UserError, blamed_on
-from gold_seg.gated.segmentation import CANNOT_ACT
+from gold_seg.gated.segmentation import CANNOT_ACT, CORRECTS_NOTHING
+from gold_seg.migrate.states import run_methods
 from gold_seg.models.predictors.base import Prediction
 from gold_seg.progress import progress_bar
 from gold_seg.runs import work_dir
@@ -22,8 +23,9 @@ from gold_seg.runs.experiment import Experiment
 from gold_seg.runs.export_recipe import export_recipe
 from gold_seg.runs.interrupts import deferred_signals
 from gold_seg.runs.log import StepLog
+from gold_seg.runs.summary import print_opening
 from gold_seg.runs.tally import Incidents, Tally
-from gold_seg.storage import locked, require_writable, save_tree, write_json
+from gold_seg.storage import TREE_FORMAT, locked, require_writable, save_tree, write_json
 from gold_seg.streams.base import Sample
 from gold_seg.streams.batches import Batch, read_batches
 from gold_seg.viz.pictures import Pictures, Shot, Track
@@ -62,6 +64,7 @@ def run(settings: RunSettings) -> dict[str, Any]:
             )
             (folder / work_dir.RESULTS).unlink(missing_ok=True)
         if state is None or not (folder / work_dir.RESULTS).exists():
+            print_opening(experiment.method_kind, experiment.source_data())
             Run(experiment, identity, folder, state).to_the_end()
         return work_dir.read_results(folder)
 
@@ -112,6 +115,7 @@ class Run(Stateful):
         self.domain: tuple[int, str] | None = None
         self.frame_size: tuple[int, ...] = ()
         if state:
+            state = run_methods(state, self.method)
             self.load_state_dict(state["run"])
             if self.stream.cameras:
                 self.cameras.load_states(dict(state["cameras"]))
@@ -193,7 +197,7 @@ class Run(Stateful):
             record["source"] = self.source.add(samples, plain)
         self.log.add(record)
         for event in self.method.events:
-            if event != CANNOT_ACT:  # the method has logged that one
+            if event not in (CANNOT_ACT, CORRECTS_NOTHING):  # the method has logged those
                 logger.warning("%s: %s", first.name, event)
             self.events.add(index=index, name=first.name, event=event)
         if self.pictures:
@@ -209,7 +213,7 @@ class Run(Stateful):
         if self.settings.save_predictions:
             path = self.folder / "predictions" / f"{sample.name}.png"
             path.parent.mkdir(parents=True, exist_ok=True)
-            ids = adapted.ids[0]
+            ids = self.experiment.predictor.label_ids(adapted.ids[0])
             Image.fromarray(ids if ids.dtype == "uint8" else ids.astype("uint16")).save(path, compress_level=1)
 
     def save(self) -> None:
@@ -217,7 +221,7 @@ class Run(Stateful):
             self.pictures.flush()
         self.log_size = self.log.sync()
         recipe = export_recipe(self.experiment, self.method, self.frame_size)
-        content: dict[str, Any] = {"identity": self.identity, "run": self.state_dict(), "export": recipe}
+        content = {"format": TREE_FORMAT, "identity": self.identity, "run": self.state_dict(), "export": recipe}
         content |= {"cameras": list(self.cameras.states().items())} if self.stream.cameras else {}
         save_tree(self.folder / work_dir.STATE, "state", content)
 
@@ -234,6 +238,8 @@ class Run(Stateful):
             **scores,
             "gate_open_share": self.log.gate_open_share(),
             "trainable_share": self.method.trainable_share(),
+            "source_data": self.experiment.source_data(),
+            "frames_left_out": self.frames_left_out(),
             "prototypes": self.method.prototypes_from,
             "data": self.stream.describe() | {"fingerprint": self.identity["input"]},
             "skipped_frames": self.skipped.count,
@@ -248,6 +254,11 @@ class Run(Stateful):
             "threads": torch.get_num_threads(),
             "versions": _versions(),
         }
+
+    def frames_left_out(self) -> int:
+        """By --max-frames, of a stream that has an end."""
+        whole = (self.stream.stream.length or 0) * self.stream.rounds
+        return max(0, whole - (self.stream.length or 0))
 
     def _show_dir(self) -> Path | None:
         if self.settings.show_dir is None:

@@ -7,8 +7,17 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from gold_seg.methods.base import Method
+
+#: What a benchmark's sequence leads to.
+ENDINGS = {"day2night": "the night", "clear2fog": "the fog", "clear2rain": "the rain"}
 GATE_STAYED_SHUT = "The gate stayed shut: no frame was far enough from the source, so the model was not adapted."
-TRY_CALIBRATING = " `gold-seg calibrate` measures the gate's thresholds for this model."
+TRY_CALIBRATING = " With --clean, the gate's thresholds are measured for this model."
+
+
+def print_opening(method: type[Method], source_data: str | None) -> None:
+    print(f"Method: {', '.join(filter(None, (method.name, method.summary)))}.")
+    print(f"Source data: {source_data or 'none'}.", flush=True)
 
 
 def print_summary(results: dict[str, Any], folder: Path) -> None:
@@ -38,18 +47,18 @@ def print_summary(results: dict[str, Any], folder: Path) -> None:
     skipped = f" ({results['skipped_frames']} more were unreadable)" if results["skipped_frames"] else ""
     console.print(f"\n{results['frames']} frames{skipped}, data: {results['data']['kind']}")
     console.print(table)
+    if left_out := results.get("frames_left_out"):
+        ending = ENDINGS.get(results["settings"]["data"].get("sequence"), "what comes later")
+        console.print(f"--max-frames left out the last {left_out} frames, so this score says little about {ending}.")
     if misfed := results["model"].get("misfed"):
         console.print(f"Don't read these figures as a gain. {misfed}")
     if "mious_by_round" in results and "mious" in results:
         console.print(_rounds_by_condition(columns))
     if results.get("gate_open_share") == 0:
-        console.print(
-            GATE_STAYED_SHUT + (TRY_CALIBRATING if segmentation and not results["settings"]["calibration"] else "")
-        )
+        console.print(GATE_STAYED_SHUT + (TRY_CALIBRATING if segmentation and not results.get("source_data") else ""))
     if names := results.get("never_labelled"):
         console.print(
-            f"No pixel is labelled {', '.join(names)}, which count as 0 in the mean, as in mmseg. Over the classes "
-            f"with at least 0.05 % of the labelled pixels, mIoU is {_figure(results['judged_miou'])}. If one is the "
+            f"No pixel is labelled {', '.join(names)}, which count as 0 in the mean, as in mmseg. If one is the "
             "id of unlabelled pixels, set data.ignore_index."
         )
     overlays = results["settings"]["show_dir"] or (folder / "overlays" if (folder / "overlays").is_dir() else None)

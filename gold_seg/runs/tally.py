@@ -26,9 +26,6 @@ class Tally(Stateful):
         self.seconds = 0.0
         self.cameras = {camera: Tally(copy.deepcopy(metric)) for camera in cameras}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        super().load_state_dict({"cameras": {}} | state)  # earlier releases knew none
-
     def add(self, samples: list[Sample], prediction: Prediction) -> dict[str, Any]:
         """Count a batch, and return its figures for the log."""
         score, key = self.metric.process(samples, prediction.ids), self.metric.key

@@ -10,15 +10,14 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
 from torch import nn
 
 from gold_seg.errors import UserError
-from gold_seg.methods.migrations import AS_BEFORE
 from gold_seg.methods.registry import find_method, method_settings
-from gold_seg.models.files.checkpoints import saved_from_wrapper, without_wrapper
+from gold_seg.migrate.states import run_state
+from gold_seg.runs.clean import BENCHMARK_SOURCE
 from gold_seg.runs.config import RunSettings
-from gold_seg.storage import load_tree
+from gold_seg.storage import holding, load_tree
 from gold_seg.streams.image_files import is_image_name
 
 logger = logging.getLogger(__name__)
@@ -46,21 +45,13 @@ def claimed(folder: Path, resume: bool, overwrite: bool) -> Iterator[None]:
         raise UserError(f"The work folder {folder} is a file.")
     if resume and overwrite:
         raise UserError("--resume and --overwrite exclude each other.")
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / ".lock", timeout=0)
-    try:
-        lock.acquire()
-    except Timeout:
-        raise UserError(f"Another run is using {folder}. Choose another --work-dir.") from None
-    try:
+    with holding(folder / ".lock", f"Another run is using {folder}. Choose another --work-dir."):
         if not resume and not overwrite:
             if (folder / RESULTS).exists():
                 raise UserError(f"{folder} holds a finished run. Choose another --work-dir, or pass --overwrite.")
             if (folder / STATE).exists():
                 raise UserError(f"{folder} holds an unfinished run. Pass --resume to go on with it, or --overwrite.")
         yield
-    finally:
-        lock.release()
 
 
 def require_apart(folder: Path, inputs: Iterable[Path], outputs: Iterable[str] = OUTPUTS) -> None:
@@ -93,14 +84,13 @@ def clear(folder: Path) -> None:
 def with_saved_method(settings: RunSettings, folder: Path) -> RunSettings:
     """The settings to resume with, so that a run outlives a change of its method's defaults or settings.
 
-    One that is not given takes its saved value, and one that the saved run did not know takes its default, or
-    the value in `AS_BEFORE`.
+    One that is not given takes its saved value, and one that the saved run did not know takes its default.
     """
     if not (folder / STATE).exists():
         return settings
     identity, given = load_tree(folder / STATE, "state")["identity"], dict(settings.method)
     saved = identity["method"]
-    kind = find_method(given.pop("name"), settings.task, saved | given)
+    kind = find_method(given.pop("name"), settings.task)
     if (identity["task"], saved["name"]) != (settings.task, kind.name):
         return settings
     known = {field.name for field in dataclasses.fields(kind.Settings)}
@@ -109,8 +99,9 @@ def with_saved_method(settings: RunSettings, folder: Path) -> RunSettings:
     for key in sorted(known & given.keys() - saved.keys()):
         logger.warning("The run in %s began without the setting method.%s, so that keeps its default.", folder, key)
     kept = {key: value for key, value in (saved | given).items() if key in known and key in saved}
-    earlier = {key: value for key, value in AS_BEFORE.get(kind.name, kind.as_before).items() if key not in saved}
-    return dataclasses.replace(settings, method={"name": settings.method["name"], **earlier, **kept})
+    # A benchmark's source drive that the run began without stays unused.
+    clean = [] if settings.clean == [BENCHMARK_SOURCE] and not identity.get("clean") else settings.clean
+    return dataclasses.replace(settings, method={"name": settings.method["name"], **kept}, clean=clean)
 
 
 def saved_state(folder: Path, identity: Mapping[str, Any], model: nn.Module | None = None) -> dict[str, Any] | None:
@@ -120,10 +111,7 @@ def saved_state(folder: Path, identity: Mapping[str, Any], model: nn.Module | No
             raise UserError(f"{folder} holds a finished run without its {STATE}, so there is nothing to resume.")
         return None
     state = load_tree(folder / STATE, "state")
-    weights = state["identity"]["weights"]
-    if model is not None and weights != identity["weights"] and saved_from_wrapper(weights, model):
-        state = without_wrapper(state)
-        state["identity"]["weights"] = identity["weights"]
+    state = state if model is None else run_state(state, model, identity["weights"])
     limit, position = identity["data"]["max_frames"], state["run"]["position"]
     if limit is not None and limit < position:
         raise UserError(f"The run in {folder} is at frame {position}, which is past --max-frames {limit}.")
@@ -159,5 +147,5 @@ def _differences(saved: Any, given: Any, key: str) -> Iterator[str]:
         for name in names:
             yield from _differences(saved.get(name), given.get(name), f"{key}.{name}" if key else name)
     elif saved != given:
-        hashed = key in ("weights", "input", "source images", "prototypes", "calibration", "audit")
+        hashed = key in ("weights", "input", "source images", "prototypes", "calibration", "clean")
         yield f"the content of its {key} has changed" if hashed else f"{key} was {saved!r} and is now {given!r}"

@@ -12,16 +12,17 @@ from torch import nn
 from torch.testing import assert_close
 
 import gold_seg
-from gold_seg.calibration import fitting
+from gold_seg.calibration import fitting, prototypes
 from gold_seg.calibration.clean_frames import CleanFrames
-from gold_seg.calibration.files import load_calibration, save_calibration
+from gold_seg.calibration.files import load_calibration
 from gold_seg.calibration.parameters import Parameters
 from gold_seg.cli import main
 from gold_seg.core.pixels import Pixels
-from gold_seg.methods.source_data import Calibration
 from gold_seg.models.files.checkpoints import weights_digest
 from gold_seg.models.segmentation.networks import as_network
 from gold_seg.paths import CONFIGS
+from gold_seg.runs import clean as clean_module
+from gold_seg.storage import load_tree
 from gold_seg.streams.builtin.drive import BuiltInDrive
 from tests.mmseg_models import STREET_CONFIG, STREET_WEIGHTS, logits_of, street_model, write_drive
 
@@ -58,14 +59,14 @@ def fog(tmp_path_factory):
 @pytest.fixture(scope="module")
 def file(folder, tmp_path_factory):
     file = tmp_path_factory.mktemp("calibration") / "street.safetensors"
-    assert command("calibrate", *STREET, "--input", folder, "--out", file, "--steps", 20, "--rank", 2) == 0
+    assert command("calibrate", *STREET, "--input", folder, "--out", file, "--steps", 20) == 0
     return file
 
 
 @pytest.mark.slow
 def test_sixteen_frames_make_a_file_that_helps_in_fog_and_resumes_only_with_itself(file, fog, tmp_path, capsys):
     with safetensors.safe_open(file, "pt") as opened:
-        assert opened.metadata()["format"] == "1"
+        assert opened.metadata()["format"] == "3"
     run = "test", *STREET, "--input", fog / "images", "--labels", fog / "labels", "--work-dir", tmp_path
     assert command(*run, "--calibration", file) == 0
     results = json.loads((tmp_path / "results.json").read_text())
@@ -92,30 +93,28 @@ def test_a_file_of_another_model_or_a_damaged_one_is_refused(file, tmp_path):
 
 
 @pytest.mark.slow
-def test_frames_far_from_the_source_get_a_warning_and_too_few_are_refused(fog, tmp_path, caplog, capsys):
+def test_too_few_frames_are_refused(fog, tmp_path, capsys):
     words = "calibrate", *STREET, "--input", fog / "images", "--out", tmp_path / "file", "--steps", 0
     assert command(*words, "--max-frames", 5) == 2 and "there are 5" in capsys.readouterr().err
     assert not (tmp_path / "file").exists()
-    assert command(*words) == 0 and "far from those" in caplog.text
 
 
 @pytest.mark.slow
-def test_with_shifted_far_frames_are_still_adapted_to_and_clean_ones_stay_clean(fog, folder, tmp_path, caplog):
+def test_far_frames_are_still_adapted_to_and_clean_ones_stay_clean(fog, folder, tmp_path, caplog):
     def calibrated(frames):
         out = tmp_path / f"{frames.name}.safetensors"
-        assert command("calibrate", *STREET, "--input", frames, "--out", out, "--steps", 2, "--shifted") == 0
+        assert command("calibrate", *STREET, "--input", frames, "--out", out, "--steps", 2) == 0
         return out
 
     file = calibrated(fog / "images")
-    assert not caplog.text
+    assert "far from" in caplog.text
     run = "test", *STREET, "--input", fog / "images", "--labels", fog / "labels", "--work-dir", tmp_path / "run"
-    assert command(*run, "--calibration", file, "--cfg-options", "method.budget=1") == 0
+    assert command(*run, "--calibration", file) == 0
     results = json.loads((tmp_path / "run/results.json").read_text())
     assert results["miou"] > results["source"]["miou"] + 5
     network = as_network(model := street_model())
     assert load_calibration(file, network, weights_digest(model)).correction.shifted
     assert not load_calibration(calibrated(folder), network, weights_digest(model)).correction.shifted
-    assert "taken for clean" in caplog.text
 
 
 @pytest.mark.parametrize("robust", [True, False])
@@ -149,7 +148,7 @@ def test_a_model_without_batchnorm_gets_a_gate_a_correction_and_frozen_weights(f
     assert command("calibrate", *words, "--out", file, "--steps", 60) == 0
     model, images = copy.deepcopy(plain), torch.from_numpy(clear[8]).permute(2, 0, 1)[None] / 255
     tinted = images * torch.tensor([1.0, 0.6, 0.3])[:, None, None]
-    adaptation = gold_seg.adapt(model, calibration=file, budget=1)
+    adaptation = gold_seg.adapt(model, calibration=file)
     assert torch.allclose(model(images), plain(images), atol=1e-5) and adaptation.signals["gate"] == 0
     adaptation.reset()
     corrected = model(tinted)
@@ -160,7 +159,7 @@ def test_a_model_without_batchnorm_gets_a_gate_a_correction_and_frozen_weights(f
     assert_close(plain(tinted), model(tinted))
     adaptation.remove()
     with pytest.raises(gold_seg.UserError, match="only its calibration has"):
-        gold_seg.adapt(model, budget=1).load_state_dict(state)
+        gold_seg.adapt(model).load_state_dict(state)
 
 
 def small_problem():
@@ -168,7 +167,7 @@ def small_problem():
     model = nn.Sequential(nn.Conv2d(3, 4, 3), nn.BatchNorm2d(4), nn.Tanh(), nn.Conv2d(4, 3, 1)).eval()
     network, frames = as_network(model.requires_grad_(False), pixels=Pixels()), list(torch.rand(8, 1, 3, 16, 16))
     clean = CleanFrames(network, frames)
-    return network, frames, Parameters(clean.first_guess(), clean.pooled, rank=2)
+    return network, frames, Parameters(clean.first_guess(), clean.pooled)
 
 
 def test_at_its_start_a_calibration_leaves_the_clean_frames_alone():
@@ -177,7 +176,7 @@ def test_at_its_start_a_calibration_leaves_the_clean_frames_alone():
     assert_close(fitting.corrected(network, parameters.correction(), images), network.run(images), atol=1e-4, rtol=0)
 
 
-@pytest.mark.parametrize("name", ["by_depth", "by_layer", "by_channel", "offset", "response"])
+@pytest.mark.parametrize("name", ["by_depth", "by_layer", "by_channel", "offset"])
 def test_the_gradients_match_finite_differences(name):
     network, frames, parameters = small_problem()
     tensor = parameters.tensors[name]
@@ -194,7 +193,7 @@ def test_the_gradients_match_finite_differences(name):
 
 
 @pytest.mark.parametrize(("harmless", "strength"), [([True], 1.0), ([False, True], 0.5), ([False, False], 0.0)])
-def test_a_correction_that_harms_the_frames_kept_aside_is_weakened_or_dropped(monkeypatch, harmless, strength):
+def test_a_correction_that_harms_the_held_out_frames_is_weakened_or_dropped(monkeypatch, harmless, strength):
     network, frames, _ = small_problem()
     scores = iter([50.0, 40.0, 60.0 if each else 45.0, 30.0] for each in harmless)
     monkeypatch.setattr(fitting, "_agreements", lambda *_: next(scores))
@@ -202,21 +201,6 @@ def test_a_correction_that_harms_the_frames_kept_aside_is_weakened_or_dropped(mo
     assert fitted.strength == strength and fitted.after >= fitted.before
     dark = frames[0] / 4
     assert torch.allclose(fitting.corrected(network, fitted.correction, dark), network(dark).logits) == (not strength)
-
-
-def test_of_groupnorm_layers_only_the_early_ones_step_calibrated_or_not(tmp_path):
-    torch.manual_seed(0)
-    layers = nn.Conv2d(3, 8, 3), nn.GroupNorm(2, 8), nn.ReLU(), nn.Conv2d(8, 8, 3), nn.GroupNorm(2, 8)
-    plain, frames = nn.Sequential(*layers, nn.Conv2d(8, 4, 1)).eval(), list(torch.rand(8, 1, 3, 32, 32))
-    correction = CleanFrames(as_network(plain, pixels=Pixels()), frames).first_guess()
-    save_calibration(tmp_path / "file", Calibration(correction), weights_digest(plain), {})
-    for calibration in (None, tmp_path / "file"):
-        model = copy.deepcopy(plain)
-        always = {"budget": 3.4, "gate_start": 0, "gate_full": 0, "least_motion": 0}
-        adaptation = gold_seg.adapt(model, calibration=calibration, defer=True, **always)
-        model(frames[0]), model(frames[0])
-        adaptation.update()
-        assert not torch.equal(model[1].bias, plain[1].bias) and torch.equal(model[4].bias, plain[4].bias)
 
 
 @pytest.mark.slow
@@ -248,7 +232,46 @@ def test_lower_precision_and_compiling_keep_the_score(file, fog, tmp_path, monke
 @pytest.mark.slow
 def test_the_shipped_calibration_fits_the_built_in_model_and_helps_it(tmp_path):
     run, scores = ("test", CONFIGS / "carla/gold_clear2fog.py", "--cfg-options", "data.frames=20", "--no-source"), []
-    for name, flags in (("plain", []), ("calibrated", ["--calibration", "built-in"])):
+    for name, flags in (("plain", ["--cfg-options", "clean=[]"]), ("calibrated", [])):
         assert command(*run, "--work-dir", tmp_path / name, *flags) == 0
         scores.append(json.loads((tmp_path / name / "results.json").read_text())["miou"])
     assert scores[1] > scores[0] + 2
+
+
+@pytest.mark.slow
+def test_adapt_calibrates_on_clean_frames_once_and_says_what_it_has(school, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(clean_module, "CalibrationSettings", partial(fitting.CalibrationSettings, steps=20))
+    run = "adapt", *school.flags, "--input", school.night, "--labels", school.night.with_name("labels")
+    assert command(*run, "--clean", school.clean, "--max-frames", 4, "--work-dir", tmp_path / "first") == 0
+    lines = capsys.readouterr().out.splitlines()
+    assert lines[0].startswith("Method: gold, which") and "a calibration" in lines[1]
+    assert lines[2].startswith("The calibration helps") and "left out the last 12 frames" in " ".join(lines)
+
+    monkeypatch.delattr(clean_module, "calibrate")
+    (tmp_path / "second").mkdir()
+    (own := tmp_path / "second/calibration.safetensors").write_text("the user's")
+    kept = tmp_path / "first/calibration.safetensors"
+    for name, flags in {"second": ("--clean", school.clean), "third": ("--calibration", kept)}.items():
+        assert command(*run, *flags, "--max-frames", 4, "--work-dir", tmp_path / name) == 0
+    scores = {json.loads(file.read_text())["miou"] for file in tmp_path.glob("*/results.json")}
+    assert len(scores) == 1 and own.read_text() == "the user's"
+    assert command(*run, "--clean", school.other_night, "--resume", "--work-dir", tmp_path / "first") == 2
+
+
+@pytest.mark.slow
+def test_a_calibration_holds_no_frame_and_no_path(school):
+    content = load_tree(school.calibration, "calibration")
+    assert not {"clean_frames", "taught_frames"} & content.keys()
+    assert str(school.calibration.parent).encode() not in school.calibration.read_bytes()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["gold", "gold-paper"])
+def test_the_benchmarks_configs_bring_source_data_for_their_own_model_alone(method, tmp_path, monkeypatch):
+    monkeypatch.setattr(prototypes, "PROTOTYPE_FRAMES", 2)
+    run = "test", CONFIGS / f"carla/{method}_day2night.py", "--max-frames", 1
+    assert (
+        command(*run, "--work-dir", tmp_path / "own") == command(*run, *STREET, "--work-dir", tmp_path / "other") == 0
+    )
+    own, other = (json.loads((tmp_path / name / "results.json").read_text()) for name in ("own", "other"))
+    assert "labels" in own["source_data"] and other["source_data"] is None

@@ -26,7 +26,7 @@ def accuracy(school, file, shift, **settings):
 
 
 def test_a_lesson_helps_on_other_frames_of_its_kind(school):
-    taught, calibrated = (1 - accuracy(school, file, "night", budget=1) for file in (school.lesson, school.calibration))
+    taught, calibrated = (1 - accuracy(school, file, "night") for file in (school.lesson, school.calibration))
     assert taught < 0.8 * calibrated
     with safetensors.safe_open(school.lesson, "pt") as opened:
         assert opened.metadata()["format"] == "2"

@@ -201,26 +201,6 @@ def write_calibration():
     shutil.rmtree("clean")
 
 
-def write_graphs():
-    """What each adapting graph takes and gives, frame after frame."""
-    import onnxruntime
-
-    frames = np.stack([np.array(Image.open(f"images/{index}.png"))[:16, :16] for index in range(3)])
-    frames = (frames.transpose(0, 3, 1, 2)[:, None].astype(np.float32) - 128) / 64
-    for name, calibration in (("graph", None), ("graph_calibrated", "calibration.safetensors")):
-        model = gold_seg.load_model("segmentor.py", "segmentor.pth")
-        gold_seg.export_onnx(model, torch.from_numpy(frames[0]), "graph.onnx", calibration=calibration)
-        session = onnxruntime.InferenceSession("graph.onnx")
-        tensors = [[each.name, each.type, each.shape] for each in session.get_inputs() + session.get_outputs()]
-        state, outputs = np.zeros(tensors[1][2], np.float32), []
-        for frame in frames:
-            outputs.append(session.run(None, {"input": frame, "state": state}))
-            state = outputs[-1][1]
-        recorded = {each.name: np.stack([row[at] for row in outputs]) for at, each in enumerate(session.get_outputs())}
-        np.savez_compressed(name, tensors=json.dumps(tensors), input=frames, **recorded)
-    Path("graph.onnx").unlink()
-
-
 def write_first_release():
     write_inputs()
     assert main(["prototypes", *SEGMENT.split()[1:]]) == 0
@@ -236,7 +216,6 @@ def write_later_release():
     write_calibration()
     write_runs(GOLD_RUNS)
     write_adaptation()
-    write_graphs()
     for name in INPUTS:
         (shutil.rmtree if Path(name).is_dir() else Path.unlink)(Path(name))
 

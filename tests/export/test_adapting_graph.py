@@ -62,7 +62,7 @@ def small(tmp_path_factory):
 
 def test_a_calibrated_graph_with_a_half_open_gate_adapts_as_pytorch_does(graph, drive):
     model = street_model()
-    adaptation = gold_seg.adapt(model, budget=1, calibration=CALIBRATION, **GATE)
+    adaptation = gold_seg.adapt(model, calibration=CALIBRATION, **GATE)
     for frame, (logits, _, gate) in zip(drive, on_onnxruntime(graph, normalised(drive)), strict=True):
         np.testing.assert_allclose(logits[0], logits_of(model, frame), atol=5e-3)
         assert 0.05 < gate < 0.95 and gate == pytest.approx(adaptation.signals["gate"], abs=1e-4)
@@ -95,9 +95,9 @@ def test_tensorrt_lists_every_operator_and_type(graph, small):
 
 
 def test_a_graph_from_python_has_the_metadata_that_the_example_reads(small):
-    example, bgr = runpy.run_path(str(EXAMPLE))["AdaptingModel"](small[1]), np.full((8, 8, 3), (0, 51, 255), np.uint8)
+    example, bgr = runpy.run_path(str(EXAMPLE))["Graph"](small[1]), np.full((8, 8, 3), (0, 51, 255), np.uint8)
     np.testing.assert_allclose(example.prepared(bgr)[0, :, 0, 0], [1, 0.2, 0])
-    assert len(example(bgr)[0]) == len(example.notes["palette"]) == len(example.notes["classes"]) == 3
+    assert example(bgr)[0].shape == (8, 8) and len(example.notes["palette"]) == len(example.notes["classes"]) == 3
 
 
 def test_the_python_example_needs_no_pytorch(graph, drive, tmp_path):
@@ -114,7 +114,7 @@ def test_the_python_example_needs_no_pytorch(graph, drive, tmp_path):
 
 def test_a_plain_module_exports_and_adapts_as_in_pytorch(small):
     model, inputs = copy.deepcopy(small[0]), torch.rand(5, 1, 3, 16, 16)
-    gold_seg.adapt(model, budget=1, mean=[0], std=[1])
+    gold_seg.adapt(model, mean=[0], std=[1])
     for images, (logits, _, gate) in zip(inputs, on_onnxruntime(small[1], inputs.numpy()), strict=True):
         np.testing.assert_allclose(logits, model(images), atol=1e-4)
         assert gate == 1
@@ -145,10 +145,10 @@ def test_sliding_windows_are_one_frame_of_their_camera(drive, tmp_path, capsys):
     model, inputs = street_model(), normalised(drive[:2])
     model.test_cfg = ConfigDict(mode="slide", crop_size=(128, 160), stride=(128, 96))
     # Few tracked layers are quick to trace.
-    settings, path = {"depth": 0.25, "steady_floor": 0}, tmp_path / "slide.onnx"
+    settings, path = {"depth": 0.25}, tmp_path / "slide.onnx"
     gold_seg.export_onnx(model, torch.from_numpy(inputs[0]), path, cameras=2, **settings)
     assert "def forward" not in capsys.readouterr().err
-    gold_seg.adapt(model, budget=1, **settings)
+    gold_seg.adapt(model, **settings)
     beside_black = np.concatenate([normalised([drive[2]] * 2), inputs], 1)
     for count, (logits, state, _) in enumerate(on_onnxruntime(path, beside_black)):
         assert state[:, -SCALARS].tolist() == [0, count + 1]

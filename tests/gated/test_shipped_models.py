@@ -1,6 +1,5 @@
 """Frozen, folded, repeated and 16-bit layers: `gold` acts on each as on the plain model, or says that it can't."""
 
-import hashlib
 from functools import partial
 
 import pytest
@@ -14,11 +13,11 @@ from torchvision.ops import FrozenBatchNorm2d
 import gold_seg
 from gold_seg.calibration.files import save_calibration
 from gold_seg.calibration.fitting import CalibrationSettings, fit
-from gold_seg.gated.segmentation import CANNOT_ACT
+from gold_seg.gated.segmentation import CANNOT_ACT, CORRECTS_NOTHING
 from gold_seg.methods.source_data import Calibration
 from gold_seg.models.files.checkpoints import weights_digest
 from gold_seg.models.segmentation.networks import as_network
-from gold_seg.storage import load_tree, save_tree
+from gold_seg.storage import load_tree
 from tests.mentors import scenes
 
 pytestmark = pytest.mark.slow
@@ -71,7 +70,7 @@ def calibrated(model, path):
     return path
 
 
-@pytest.mark.parametrize("options", [{"budget": 1}, {"method": "bn"}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"method": "bn"}], ids=str)
 @pytest.mark.parametrize("kind", [FrozenBatchNorm2d, FrozenBatchNormAct2d, ByHand])
 def test_frozen_batch_norm_adapts_as_the_plain_one(school, kind, options):
     model = school.model()
@@ -92,13 +91,13 @@ def test_each_call_of_a_layer_has_statistics_of_its_own():
         norm, first, second = nn.BatchNorm2d(4), nn.Conv2d(3, 4, 1), nn.Conv2d(4, 4, 1)
         return nn.Sequential(first, norm, second, norm if shared else nn.BatchNorm2d(4), nn.Conv2d(4, 3, 1)).eval()
 
-    assert_close(adapted(build(True), budget=1, depth=2), adapted(build(False), budget=1, depth=2))
+    assert_close(adapted(build(True), depth=2), adapted(build(False), depth=2))
 
 
 @pytest.mark.parametrize("change", [folded, Twice])
 def test_once_calibrated_it_gains_and_its_state_and_weights_carry_over(school, change, tmp_path):
     model, plain = change(school.model()), change(school.model())
-    options = {"calibration": calibrated(model, tmp_path / "c.safetensors"), "budget": 1}
+    options = {"calibration": calibrated(model, tmp_path / "c.safetensors")}
     with gold_seg.adapt(model, **options) as adaptation:
         play(model, NIGHT[:2])
         state, found = adaptation.state_dict(), play(model)
@@ -117,7 +116,7 @@ def test_a_folded_backbone_is_calibrated_though_the_head_keeps_its_batch_norm(tm
     model = nn.Sequential(*body, nn.BatchNorm2d(4), nn.Conv2d(4, 3, 1)).eval()
     path = calibrated(model, tmp_path / "c.safetensors")
     assert [layer["name"] for layer in load_tree(path, "calibration")["layers"]] == list("01234")
-    with gold_seg.adapt(model, calibration=path, budget=1) as adaptation:
+    with gold_seg.adapt(model, calibration=path) as adaptation:
         play(model)
         adaptation.freeze()
         weights, expected = adaptation.frozen_weights(), play(model)
@@ -126,15 +125,13 @@ def test_a_folded_backbone_is_calibrated_though_the_head_keeps_its_batch_norm(tm
     assert_close(play(model), expected, atol=1e-4, rtol=1e-4)
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 0.01), (torch.float16, 0.1), (torch.bfloat16, 0.3)])
-def test_weights_of_any_precision_take_the_steps_of_float32(school, dtype, tolerance):
-    frames = NIGHT[:1].repeat(5, 1, 1, 1)
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-4), (torch.float16, 0.01), (torch.bfloat16, 0.1)])
+def test_weights_of_any_precision_adapt_as_in_float32(school, dtype, tolerance):
+    def change(model):
+        return adapted(model)[-1] - play(model)[-1]
 
-    def learnt(model):
-        return adapted(model, frames, budget=3.4, least_motion=0)[-1] - adapted(model, frames, adapter_rate=0)[-1]
-
-    expected = learnt(school.model())
-    assert (learnt(school.model().to(dtype)) - expected).norm() < tolerance * expected.norm()
+    expected = change(school.model())
+    assert (change(school.model().to(dtype)) - expected).norm() < tolerance * expected.norm()
 
 
 def grouped(model):
@@ -149,9 +146,9 @@ def with_unused_norm(model):
 
 IDLE = {
     "folded": (folded, {}),
-    "GroupNorm without gradients": (grouped, {}),
-    "no blend weight": (lambda model: model, {"budget": 1, "stream_share": 0}),
-    "its only norm layer never runs": (lambda model: with_unused_norm(folded(model)), {"budget": 3.4}),
+    "GroupNorm": (grouped, {}),
+    "no blend weight": (lambda model: model, {"stream_share": 0}),
+    "its only norm layer never runs": (lambda model: with_unused_norm(folded(model)), {}),
 }
 
 
@@ -160,7 +157,8 @@ def test_gold_says_once_that_it_cannot_act(school, cause, caplog):
     change, options = IDLE[cause]
     with gold_seg.adapt(model := change(school.model()), **options) as adaptation:
         events = [event for frame in NIGHT for event in (model(frame[None]), adaptation.events)[1]]
-    assert events.count(CANNOT_ACT) == caplog.messages.count(CANNOT_ACT) == 1
+    message = CORRECTS_NOTHING if options else CANNOT_ACT
+    assert events.count(message) == caplog.messages.count(message) == 1 and "--clean" in CANNOT_ACT
 
 
 @pytest.mark.parametrize("change", [Twice, lambda model: model])
@@ -169,34 +167,12 @@ def test_it_does_not_where_it_acts_or_has_no_need_to(school, change, caplog):
     assert CANNOT_ACT not in caplog.messages
 
 
-def test_what_a_release_saved_from_a_compile_wrapper_still_loads(school, tmp_path):
-    """It went by the wrapper's names, for the layers and in the hash of the weights."""
-    wrapper, digest = torch.compile(model := school.model(), backend="eager"), hashlib.sha256()
-    for name, tensor in sorted(wrapper.state_dict().items()):
-        if tensor.is_floating_point():
-            digest.update(f"{name}{list(tensor.shape)}".encode() + tensor.numpy().tobytes())
-    content = load_tree(path := calibrated(model, tmp_path / "c.safetensors"), "calibration")
-    with gold_seg.adapt(model, calibration=path, budget=3.4) as adaptation:
-        play(model)
-        state, expected = adaptation.state_dict(), play(model)
-    layers = [layer | {"name": f"_orig_mod.{layer['name']}"} for layer in content["layers"]]
-    save_tree(path, "calibration", content | {"weights": digest.hexdigest(), "layers": layers})
-    own = state["state"]
-    for holder, key in ((own, "trained"), (own["statistics"], "current"), (own["statistics"], "running")):
-        holder[key] = {f"_orig_mod.{name}": value for name, value in holder[key].items()}
-    with gold_seg.adapt(wrapper, calibration=path, budget=3.4) as adaptation:
-        play(wrapper, NIGHT[:1].repeat(3, 1, 1, 1))
-        del state["sha256"]
-        adaptation.load_state_dict(state | {"weights": digest.hexdigest()})
-        assert torch.equal(play(wrapper), expected)
-
-
 @pytest.mark.usefixtures("whole_graphs")
 def test_frozen_layers_that_are_called_twice_compile(school, monkeypatch):
     monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="eager"))
     model = Twice(school.model())
     model.model[4] = FrozenBatchNorm2d(12)
-    found, expected = (adapted(model, NIGHT[:2], budget=1, compile=compiled) for compiled in (True, False))
+    found, expected = (adapted(model, NIGHT[:2], compile=compiled) for compiled in (True, False))
     assert_close(found, expected, atol=2e-3, rtol=1e-3)
 
 
@@ -209,7 +185,7 @@ def test_a_fake_quantised_model_gets_its_ranges_back_and_its_frozen_weights_a_wa
     quantization.fuse_modules_qat(model, [["0", "1", "2"], ["3", "4", "5"]], inplace=True)
     play(quantization.prepare_qat(model, inplace=True).eval(), scenes(2, 1)[0])
     before = {name: value.clone() for name, value in model.state_dict().items()}
-    with gold_seg.adapt(model, budget=3.4) as adaptation:
+    with gold_seg.adapt(model) as adaptation:
         play(model)
         adaptation.frozen_weights()
     assert_close(dict(model.state_dict()), before, rtol=0, atol=0)

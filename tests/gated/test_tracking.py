@@ -80,20 +80,18 @@ class PlainTracker:
         s, c = self.settings, self.correction
         j = (self.phi(measured[0]) - self.phi(self.running[0])).abs().sum(0).mean().item()
         self.jump += (j - self.jump) * n / min(max(self.images, n), 10 * n)
-        steadiness = min(1, max(0, 2 - n**0.5 * self.jump / s.steady_jump))
         self.images = n + (0 if s.restart_shift is not None and j - self.jump > s.restart_shift else self.images)
         blended, self.running = zip(*(self.pooled(index, x, n) for index, x in enumerate(measured)), strict=True)
         change = self.phi(self.running[0]) - c.centre
         shift = (c.weights * change.abs()).sum().item()
         gate = min(1, max(0, (shift - s.gate_start) / (s.gate_full - s.gate_start)))
         g = gate * self.images / (self.images + s.prior_images)
-        share, floored = c.share, c.share.clamp_min(s.steady_floor * s.stream_share)
-        a, b = g * (share + steadiness * min(1, shift / s.steady_shift) ** 2 * (floored - share))
+        a, b = g * c.share
         offset = g * (c.offset + (change.clamp(-3, 3).flatten().float() @ c.basis @ c.response).view(2, -1))
         (mean, variance), (mean0, variance0) = torch.cat(blended, 1), c.source
         used_mean = mean0 + a * (mean - mean0) + offset[0] * variance0.sqrt()
         used_variance = (variance0 + c.eps) * (2 * offset[1]).exp() * (1 + b * (variance / variance0 - 1)) - c.eps
-        scalars = torch.tensor([self.images, self.jump, steadiness, shift, gate])
+        scalars = torch.tensor([self.images, self.jump, shift, gate])
         return torch.stack([used_mean, used_variance]), torch.cat([torch.cat(self.running, 1).flatten(), scalars])
 
 
@@ -103,14 +101,13 @@ class PlainTracker:
     batch=st.integers(1, 3),
     prior_images=st.sampled_from([0.0, 4.0]),
     restart_shift=st.sampled_from([None, 0.6]),
-    steady_jump=st.floats(0.1, 1),
 )
 def test_the_fused_form_is_the_plain_equations(seed, batch, **chosen):
     torch.manual_seed(seed)
     layers = [NormLayer("", nn.BatchNorm2d(width, eps=0.01), depth=index / 2) for index, width in enumerate((3, 4, 2))]
     learnt = 0.9 * torch.rand(2, 9), torch.randn(2, 9) / 5, torch.randn(2, 3) / 5, torch.rand(2, 3) / 3
     correction = Correction(layers, torch.rand(2, 9) + 0.5, *learnt, torch.randn(6, 2) / 5, torch.randn(2, 18) / 5)
-    settings = TrackerSettings(gate_start=0.3, gate_full=1.5, steady_floor=0.75, **chosen)
+    settings = TrackerSettings(gate_start=0.3, gate_full=1.5, **chosen)
     tracker, plain = Tracker(correction, settings), PlainTracker(correction, settings)
     state = tracker.initial_state()
     for offset in (0.5, 0.5, 0.6, 0.7, 3, 3, 0):
@@ -129,21 +126,6 @@ def test_a_shut_gate_gives_the_source_to_the_bit_and_a_jump_restarts():
         same = torch.equal(stream(noise(seed) + offset), layer(noise(seed) + offset))
         gates.append((stream.gate, same))
     assert gates == [(0, True)] * 3 + [(1, False)] * 3 + [(0, True)]
-
-
-@pytest.mark.parametrize(("scatter", "deep_share"), [(0.0, 0.75 * 0.5), (1.0, 0.0)])
-def test_with_a_floor_deep_layers_follow_a_steady_stream_alone(scatter, deep_share):
-    early, deep = nn.BatchNorm2d(8), nn.BatchNorm2d(8)
-    floored = {"depth": 0.55, "steady_floor": 0.75}
-    correction = uncalibrated(
-        [NormLayer("0", early), NormLayer("1", deep, depth=1.0)], TrackerSettings(**floored), None
-    )
-    stream, inputs = Stream(nn.Sequential(early, deep), correction, **OPEN, **floored), []
-    early.register_forward_hook(lambda _, __, output: inputs.append(output))
-    outputs = [stream(noise(seed) + 4 + scatter * (-1) ** seed) for seed in range(20)]
-    # One frame says nothing of the next.
-    assert_close(outputs[0], inputs[0], atol=1e-4, rtol=1e-4)
-    assert 1 - outputs[-1].mean() / inputs[-1].mean() == pytest.approx(deep_share, abs=0.15 * deep_share + 1e-4)
 
 
 def test_where_every_frame_jumps_none_restarts():

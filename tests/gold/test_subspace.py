@@ -1,3 +1,5 @@
+import copy
+
 import pytest
 import torch
 from hypothesis import given
@@ -5,7 +7,7 @@ from hypothesis import strategies as st
 from torch import nn
 from torch.testing import assert_close
 
-from gold_seg.core.classifier import Classifier, SummedConvs
+from gold_seg.core.classifier import LAYERS, Classifier, SummedConvs, by_class
 from gold_seg.gold.adapter import SubspaceAdapter
 from gold_seg.gold.agop import AutogradAgop, LinearAgop
 from gold_seg.gold.subspace import GoldenSubspace, SubspaceSettings
@@ -34,14 +36,18 @@ def test_zero_scale_is_the_identity(kind, classes, width, seed, full):
     classifier, features = build(kind, classes, width, seed)
     adapter = GoldenSubspace(classifier, SubspaceSettings(), 5, full).adapter
     assert torch.equal(adapter(features), features)
-    assert_close(classifier(features, adapter), classifier.module(features))
+    assert_close(classifier(adapter(features)), classifier.module(features))
 
 
 @given(kinds, classes, widths, seeds, st.booleans())
 def test_the_fold_equals_the_adapter(kind, classes, width, seed, full):
     classifier, features = build(kind, classes, width, seed)
     adapter = random_adapter(width, 4, full)
-    assert_close(classifier(features, adapter), classifier.module(adapter(features)), atol=1e-4, rtol=1e-4)
+    folded = copy.deepcopy(classifier.module)
+    for layer in folded.modules():
+        if isinstance(layer, LAYERS):
+            layer.weight.data = by_class(layer, adapter.fold(by_class(layer, layer.weight)))
+    assert_close(folded(features), classifier.module(adapter(features)), atol=1e-4, rtol=1e-4)
 
 
 @given(widths, seeds)
@@ -58,8 +64,8 @@ def test_the_closed_form_equals_autograd(kind, classes, width, seed, confidence)
     weight = classifier.module.weight.detach().flatten(1)
     autograd.gram = weight.T @ weight
     for batch in (features, -features):
-        closed.update(batch, classifier(batch))
-        autograd.update(batch, classifier(batch))
+        closed.update(batch, classifier(batch), classifier(batch))
+        autograd.update(batch, classifier(batch), classifier(batch))
     assert_close(closed.matrix(), autograd.matrix())
 
 
@@ -73,9 +79,9 @@ def test_dilated_classifiers_start_at_the_sum_over_taps():
 def test_no_confident_sample_leaves_the_agop(estimator):
     classifier, features = build("linear", 4, 8, 0)
     agop = estimator(classifier, 0.5, 0.9)
-    agop.update(features, 100 * classifier(features))
+    agop.update(features, 100 * classifier(features), classifier(features))
     before = agop.matrix().clone()
-    agop.update(features, torch.zeros(len(features), 4))
+    agop.update(features, torch.zeros(len(features), 4), classifier(features))
     assert before.any() and torch.equal(agop.matrix(), before)
 
 

@@ -21,7 +21,6 @@ QUICK = {
     "diga": dict(norm_share=1.0),
     "dua": dict(views=4),
     "eata": dict(fisher_images=8, source_batch=4),
-    "gold": dict(step_images=6),
     "memo": dict(views=2),
     "obao": dict(buffer_size=6, replay_batch=4, entropy_margin=0.5),
     "petal": dict(views=2, prior_epochs=2),
@@ -78,9 +77,13 @@ def tiny_source(network):
     return Source(SourceImages(16, lambda indices: (images[list(indices)], labels[list(indices)])))
 
 
+def quick(name, task):
+    return {"step_images": 6} if (name, task) == ("gold", "classification") else QUICK.get(name, {})
+
+
 def start(name, task="classification", seed=0, **settings):
     network = tiny_network(task)
-    return build_method(name, network, tiny_source(network), seed, **{**QUICK.get(name, {}), **settings})
+    return build_method(name, network, tiny_source(network), seed, **quick(name, task) | settings)
 
 
 def feed(method, seeds, size=None):

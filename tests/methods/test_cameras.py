@@ -38,17 +38,16 @@ def alone(build, drive, run=nn.Module.__call__, **options):
 
 def options_of(school, name):
     return {
-        "no gradients": {"budget": 1},
-        "gradients": {"budget": 3.4},
-        "deferred": {"budget": 3.4, "defer": True},
-        "calibrated": {"budget": 1, "calibration": school.calibration, "defer": True},
+        "default": {},
+        "often refreshed": {"refresh_every": 2, "agop_rate": 0.5},
+        "gradients": {"method": "tent"},
+        "calibrated": {"calibration": school.calibration},
         "lesson": {"calibration": school.lesson},
-        "mentor": {"calibration": school.calibration, "mentor_every": 2},
         "bn": {"method": "bn", "norm_rate": 0.5},
     }[name]
 
 
-@pytest.mark.parametrize("name", ["no gradients", "gradients", "deferred", "calibrated", "lesson", "mentor", "bn"])
+@pytest.mark.parametrize("name", ["default", "often refreshed", "gradients", "calibrated", "lesson", "bn"])
 def test_in_a_batch_or_in_turn_each_camera_is_a_model_of_its_own(school, drive, name):
     options, model = options_of(school, name), school.model()
     expected = alone(school.model, drive, **options)
@@ -60,27 +59,26 @@ def test_in_a_batch_or_in_turn_each_camera_is_a_model_of_its_own(school, drive, 
             for camera, image, own in zip("abc", images, wanted, strict=True):
                 with adaptation.camera(camera):
                     close(model(image[None])[0], own)
-            adaptation.update()
 
 
 @pytest.mark.parametrize("compiled", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_without_gradients_a_batch_is_one_pass(school, drive, compiled, monkeypatch, request):
+def test_a_batch_is_one_pass(school, drive, compiled, monkeypatch, request):
     if compiled:
         request.getfixturevalue("whole_graphs")
     monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="eager"))
     model, drive = school.model(), drive[:3]
-    with gold_seg.adapt(model, cameras=3, budget=1, compile=compiled) as adaptation:
+    with gold_seg.adapt(model, cameras=3, compile=compiled) as adaptation:
         found = [model(images) for images in drive[:2]]
         with torch.profiler.profile() as profile:
             found.append(model(drive[2]))
-        # Two layers, and then the classifier with each camera's adapter.
-        assert compiled or [event.name for event in profile.events()].count("aten::conv2d") == 2 + 3
+        # Three layers, and each camera's adapter.
+        assert compiled or [event.name for event in profile.events()].count("aten::conv2d") == 3 + 2 * 3
         assert adaptation.signals["gate"] == [0, 1, 0]
         assert adaptation.events == ["Camera 2: The input is black, so nothing was learnt from it."]
-    close(torch.stack(found), alone(school.model, drive, budget=1))
+    close(torch.stack(found), alone(school.model, drive))
 
 
-@pytest.mark.parametrize("name", ["no gradients", "gradients"])
+@pytest.mark.parametrize("name", ["default"])
 def test_a_rigs_state_is_saved_frozen_and_reset(school, drive, name):
     options, model, file = options_of(school, name), school.model(), io.BytesIO()
     expected = alone(school.model, drive, **options)
@@ -119,9 +117,9 @@ def test_an_mmseg_models_cameras(drive, mode):
     def run(model, images):
         return model.inference(4 * images - 2, [{"ori_shape": (48, 64), "img_shape": (48, 64)}] * len(images))
 
-    with gold_seg.adapt(model := build(), cameras=2, budget=1):
+    with gold_seg.adapt(model := build(), cameras=2):
         found = torch.stack([run(model, images) for images in drive[:3, :2]])
-    close(found, alone(build, drive[:3, :2], run, budget=1))
+    close(found, alone(build, drive[:3, :2], run))
 
 
 class Mirrored(nn.Module):
@@ -138,10 +136,10 @@ class Mirrored(nn.Module):
 
 def test_a_model_that_rearranges_its_batch_keeps_its_cameras_apart(school, drive):
     drive, gains = drive[:3, :2], torch.tensor([1, 0.5])
-    with gold_seg.adapt(model := Mirrored(school.model()), cameras=2, budget=1):
+    with gold_seg.adapt(model := Mirrored(school.model()), cameras=2):
         found = [model(images, gains) for images in drive]
     scaled = drive * gains.view(-1, 1, 1, 1)
-    expected = alone(lambda: Mirrored(school.model()), scaled, lambda model, images: model(images)["out"], budget=1)
+    expected = alone(lambda: Mirrored(school.model()), scaled, lambda model, images: model(images)["out"])
     close(torch.stack([each["out"] for each in found]), expected)
     close(found[-1]["mean"], scaled[-1].mean((2, 3)))
 
@@ -149,10 +147,10 @@ def test_a_model_that_rearranges_its_batch_keeps_its_cameras_apart(school, drive
 @pytest.mark.parametrize("value", [0, 1, torch.nan])
 def test_without_cameras_a_bad_image_leaves_the_rest_of_its_batch_alone(school, drive, value):
     night = drive[:4, 1:2]
-    with gold_seg.adapt(model := school.model(), budget=3.4) as adaptation:
+    with gold_seg.adapt(model := school.model()) as adaptation:
         found = torch.stack([model(torch.cat([torch.full_like(image, value), image]))[1:] for image in night])
         assert adaptation.events[0].startswith("Image 0 of the batch")
-    close(found, alone(school.model, night, budget=3.4))
+    close(found, alone(school.model, night))
 
 
 @pytest.mark.parametrize(("cameras", "name"), [(0, 0), ("2", 0), (True, 0), (2, None), (2, ["rear"]), (2, 2), (2, -1)])
@@ -166,7 +164,7 @@ def test_a_batch_of_another_size_is_refused(school, drive):
         model(drive[0])
 
 
-@pytest.mark.parametrize("name", ["no gradients", "gradients", "bn"])
+@pytest.mark.parametrize("name", ["default", "gradients", "bn"])
 def test_a_thread_for_each_camera_gets_what_taking_turns_does(school, drive, name):
     options, model, together = options_of(school, name), school.model(), threading.Barrier(3, timeout=60)
 
@@ -181,8 +179,8 @@ def test_a_thread_for_each_camera_gets_what_taking_turns_does(school, drive, nam
     close(found, alone(school.model, drive, **options))
 
 
-def test_a_state_holds_the_update_that_was_deferred(school, drive):
-    night, options = drive[:, 1:2], options_of(school, "deferred")
+def test_a_state_goes_on_exactly_and_a_changed_one_is_refused(school, drive):
+    night, options = drive[:, 1:2], options_of(school, "default")
     with gold_seg.adapt(model := school.model(), **options) as adaptation:
         for image in night[:4]:
             model(image)
@@ -192,3 +190,15 @@ def test_a_state_holds_the_update_that_was_deferred(school, drive):
         state["state"]["statistics"]["shift"] = 0.0
         with pytest.raises(gold_seg.UserError, match="checksum"):
             adaptation.load_state_dict(state)
+
+
+@pytest.mark.parametrize("name", ["default", "bn"])
+def test_asking_for_a_cameras_signals_leaves_the_method_with_the_last_camera(school, drive, name):
+    with gold_seg.adapt(model := school.model(), **options_of(school, name)) as adaptation:
+        signals = {}
+        for camera, image in zip("ab", drive[0], strict=False):
+            with adaptation.camera(camera):
+                model(image[None])
+                signals[camera] = adaptation.signals
+        with adaptation.camera("a"):
+            assert adaptation.signals == signals["a"] and adaptation._cameras._present == "b"

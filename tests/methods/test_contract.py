@@ -9,7 +9,7 @@ from gold_seg.core.normalization import StatisticsSettings
 from gold_seg.core.state import snapshot
 from gold_seg.errors import UserError
 from gold_seg.methods.registry import build_method, find_method, method_classes
-from tests.methods.helpers import CLASSES, QUICK, batch, feed, start, tiny_network, tiny_source
+from tests.methods.helpers import CLASSES, batch, feed, quick, start, tiny_network, tiny_source
 
 CASES = [
     (name, task)
@@ -98,7 +98,7 @@ def test_changes_only_what_it_says_and_gives_the_model_back(name, task):
         return snapshot(model), parameters, modules
 
     before = condition()
-    method = build_method(name, network, tiny_source(network), **QUICK.get(name, {}))
+    method = build_method(name, network, tiny_source(network), **quick(name, task))
     feed(method, range(3))
     changed = {key for key, value in model.state_dict().items() if not torch.equal(value, before[0][key])}
     assert changed <= method.trained.keys()

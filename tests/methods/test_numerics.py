@@ -47,7 +47,7 @@ def test_adams_step_count_stays_on_the_host_when_a_state_moves():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
-    [{"budget": 3.4, "refresh_every": 2}, {"budget": 1, "cameras": 2}, {"method": "bn"}, {"method": "gold-paper"}],
+    [{"refresh_every": 2}, {"cameras": 2}, {"method": "bn"}, {"method": "gold-paper"}],
     ids=str,
 )
 def test_the_main_path_needs_nothing_that_apples_gpus_lack(school, options, monkeypatch):
@@ -61,8 +61,8 @@ def test_the_main_path_needs_nothing_that_apples_gpus_lack(school, options, monk
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [{}, {"budget": 1}, {"budget": 1, "cameras": 2}], ids=str)
-def test_with_the_gate_open_a_frame_with_no_step_waits_once(school, options, monkeypatch):
+@pytest.mark.parametrize("options", [{}, {"cameras": 2}], ids=str)
+def test_with_the_gate_open_a_frame_waits_once(school, options, monkeypatch):
     frames, waits = scenes(2, 2, "night")[0][None].repeat(14, 1, 1, 1, 1), []
     with Gpu(monkeypatch, model := school.model(), [frames]) as gpu, gold_seg.adapt(model, **options) as adaptation:
         for images in frames:
@@ -70,8 +70,8 @@ def test_with_the_gate_open_a_frame_with_no_step_waits_once(school, options, mon
             model(images)
             waits.append(gpu.waits - before)
         assert adaptation.signals["gate"] in (1, [1, 1])
-    # The ninth frame takes the default budget's first step. The tenth checks its effect, and refreshes the basis.
-    assert waits[1:8] + waits[10:] == [1] * 11
+    # The first frame probes the model, and the tenth refreshes the basis.
+    assert waits[1:9] + waits[10:] == [1] * 12
 
 
 def test_a_calibration_seeds_no_gpu(school, monkeypatch):

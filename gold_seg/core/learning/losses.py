@@ -4,8 +4,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from gold_seg.core.classifier import as_samples
-
 
 def entropy(logits: Tensor) -> Tensor:
     return cross_entropy(logits, logits)
@@ -26,18 +24,6 @@ def soft_likelihood_ratio(logits: Tensor) -> Tensor:
     """−Σ p log(p / (1 − p)) (Mummadi et al., 2021). Unlike entropy's, its gradient lasts as confidence grows."""
     shares = logits.movedim(1, -1).softmax(-1).clamp(max=0.99)
     return -(shares * torch.log(shares / (1 - shares) + 1e-5)).sum(-1)
-
-
-def prototype_similarity(features: Tensor, prototypes: Tensor) -> Tensor:
-    """Cosines (N, C, ...) between features (N, L, ...) and prototypes (C, L)."""
-    products = as_samples(features) @ F.normalize(prototypes, dim=1).T
-    cosines = products / as_samples(features).norm(dim=1, keepdim=True).clamp_min(1e-12)
-    return cosines.reshape(len(features), *features.shape[2:], -1).movedim(-1, 1)
-
-
-def prototype_loss(similarity: Tensor, nearest: Tensor, temperature: float) -> Tensor:
-    """InfoNCE toward the prototype `nearest` (N, ...), from `prototype_similarity`."""
-    return F.cross_entropy(as_samples(similarity) / temperature, nearest.flatten(), reduction="none").view_as(nearest)
 
 
 def multi_view_contrastive_loss(views: list[Tensor], temperature: float) -> Tensor:

@@ -51,9 +51,9 @@ def random_crop(images: Tensor, size: tuple[int, ...]) -> Tensor:
     return images
 
 
-def blur_and_noise(pixels: Tensor) -> Tensor:
+def blur_and_noise(pixels: Tensor, blur: float = 0.5) -> Tensor:
     """The GOLD paper's augmentation, less its crop and flip. No pixel moves."""
-    blurred = v2.functional.gaussian_blur(pixels, [5, 5], [uniform(0.001, 0.5)])
+    blurred = v2.functional.gaussian_blur(pixels, [5, 5], [uniform(0.001, blur)])
     return (blurred + NOISE * torch.randn(pixels.shape).to(pixels)).clamp(0, 1)
 
 

@@ -8,6 +8,7 @@ from torch.testing import assert_close
 
 from gold_seg.core.learning import losses
 from gold_seg.core.learning.views import Window, shift_half_pixel, strong_view, warp
+from gold_seg.gold.prototypes import prototype_loss, prototype_similarity
 from gold_seg.gold.teacher import Teacher
 
 seeds = st.integers(0, 2**31)
@@ -29,9 +30,9 @@ def test_the_prototype_loss_is_infonce_by_cosine(seed):
     torch.manual_seed(seed)
     features, prototypes = torch.randn(2, 5, 3, 4), torch.randn(3, 5)
     cosines = F.cosine_similarity(features[:, None], prototypes[None, :, :, None, None], dim=2)
-    similarity = losses.prototype_similarity(features, prototypes)
+    similarity = prototype_similarity(features, prototypes)
     expected = -((cosines / 0.1).exp().amax(1) / (cosines / 0.1).exp().sum(1)).log()
-    assert_close(losses.prototype_loss(similarity, similarity.argmax(1), 0.1), expected)
+    assert_close(prototype_loss(similarity, similarity.argmax(1), 0.1), expected)
 
 
 def test_the_teacher_is_an_average_that_leaves_the_student_alone():

@@ -17,7 +17,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_topic_argument(parser)
     add_labels_argument(parser, "for the score alone")
     add_run_arguments(parser)
-    add("--calibration", metavar="FILE", help="the model's calibration, from `gold-seg calibrate`, or built-in")
+    source = parser.add_mutually_exclusive_group().add_argument
+    source("--clean", nargs="+", metavar="FRAMES", help="frames on which the model works, to calibrate on first")
+    source("--calibration", metavar="FILE", help="the model's calibration, from `gold-seg calibrate`, or built-in")
     add("--mentor", metavar="NAME_OR_FOLDER", help="where the backbone of the calibration's mentor is, if it has moved")
     add("--show-dir", metavar="FOLDER", help="write an overlay per frame")
     for flag, summary in {

@@ -1,10 +1,11 @@
-"""How often `gold-seg compare` is right on each basis. Public labels answer the points.
+"""How often `gold-seg compare` is right on each basis. Public labels answer the points, a tenth of them wrongly.
 
 Each pair is judged both ways round, so half of those that differ are harmed.
 """
 
+import tempfile
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -16,26 +17,31 @@ from PIL import Image
 from torch import Tensor
 
 from gold_seg import Method
-from gold_seg.comparison.comparing import Comparison
+from gold_seg.comparison import points
+from gold_seg.comparison.answers import as_table
+from gold_seg.comparison.comparing import plan_of
 from gold_seg.comparison.conditions import find_stretches
 from gold_seg.comparison.contenders import Contender
 from gold_seg.comparison.estimate import from_points
-from gold_seg.comparison.evidence import gather
-from gold_seg.comparison.pool import POSITION, X, Y
+from gold_seg.comparison.fleet import gather_all
+from gold_seg.comparison.measures import SpotCheck
+from gold_seg.comparison.pool import ID, POSITION, X, Y
+from gold_seg.comparison.results import judge
 from gold_seg.comparison.trained_on import Copies
-from gold_seg.comparison.verdict import TOLERANCE, Rules, judge
+from gold_seg.comparison.verdict import TOLERANCE, Rules
 from gold_seg.finetuning.cache import Cache
-from gold_seg.mentor.head import Mentor
-from gold_seg.streams.base import Sample
+from gold_seg.mentor.head import Judge, Mentor
+from gold_seg.streams.base import Sample, Stream
 from gold_seg.streams.drives.opening import DriveSettings, open_drive
-from suite.figures import Cell
 from suite.plan import CASES, COLUMNS, Column
 from suite.work import Work
 
-CANDIDATES = ("finetuned", "gold", "bn", "shy")
-POINTS, SPOT_CHECKS = 300, 10
+POINTS, SPOT_CHECKS, WRONG = 300, 10, 0.1
 #: A critical class is harmed if labels show it down by more than this, with an interval that excludes 0.
 HARM = 5
+#: A gain in mIoU that a spot check should call better.
+GAIN = 3
+Conditions = Mapping[str, dict[str, Any]]
 
 
 class Shy(Method):
@@ -67,30 +73,53 @@ class Remembering(Mentor):
 
 
 @torch.no_grad()
-def measure(work: Work, cell: Cell) -> dict[str, Any]:
+def measure(work: Work, case: str) -> dict[str, Any]:
     """The mentor is the one that taught the fine-tuned candidate."""
-    cache = Cache(work.finetuned(cell.case, COLUMNS["finetuned"].finetuning, 0) / "cache", "")
-    mentor, tally = Remembering(cache.mentor_head(torch.device(work.device)), ""), Counter()
-    for row in CASES[cell.case].rows:
-        for candidate in CANDIDATES:
-            tally.update(tallied(*_pair(work, cell.case, row, candidate, mentor)))
+    plan, tally = CASES[case], Counter()
+    plain = work.predictor(case, COLUMNS["source"], next(iter(plan.rows.values())))
+    mentor = Remembering(Cache(work.finetuned(case) / "cache", "").mentor_head(torch.device(work.device)), "")
+    shy = Column("", "shy", {"target": plan.critical[0]})
+    for row, part in work.rows(case).items():
+        images, labels = (str(work.inputs(case, row, [part], kind)) for kind in ("image", "label"))
+        drives = [open_drive(DriveSettings(images, each), plain.classes, plain.palette) for each in (labels, None)]
+        for column in COLUMNS["finetuned"], COLUMNS["gold"], Column("", "bn", tuned=True), shy:
+            folders = [work.predictions(case, each, row) for each in (COLUMNS["source"], column)]
+            both = [Contender(each.name, "", partial(_kept, each)) for each in folders]
+            tally.update(tallied(both, *drives, plain.classes, plan.critical, mentor))
     return {key: round(value, 2) for key, value in sorted(tally.items())}
 
 
-def tallied(pair: Comparison, truth: np.ndarray) -> Counter:
-    """Counts of `BASIS TRUTH VERDICT`, and sums for the estimates' error. `truth` has each point's label."""
-    truths, tally = list(_both_ways(pair, "labels")), Counter(pairs=1)
-    checks = [_spot_check(pair, truth, seed) for seed in range(SPOT_CHECKS)]
-    for basis, rounds in {"labels": [truths], "points": checks, "mentor": [list(_both_ways(pair, "mentor"))]}.items():
-        for results in rounds:
-            tally.update(f"{basis} {truth_of(a)} {b['verdict']}" for a, b in zip(truths, results, strict=True))
-    for check, _ in checks:
-        classes = [("class", check["by_class"][name], truths[0]["by_class"][name]) for name in check["critical"]]
-        for kind, estimate, true in [("miou", check, truths[0]), *classes]:
-            if estimate["interval"] and true["interval"]:
-                (low, high), error = estimate["interval"], estimate["change"] - true["change"]
-                found = {"estimates": 1, "squares": error**2, "held": int(low <= true["change"] <= high)}
-                tally.update({f"{kind} {key}": value for key, value in found.items()})
+def tallied(
+    both: Sequence[Contender],
+    labelled: Stream,
+    unlabelled: Stream,
+    classes: Sequence[str],
+    critical: Sequence[int],
+    mentor: Judge | None,
+    spot_checks: int = SPOT_CHECKS,
+) -> Counter:
+    """Counts of `BASIS TRUTH VERDICT` and of `better BASIS CHANGE ANSWER`, and sums for the estimates' error.
+
+    Verdicts without `--critical` have `default` before their basis.
+    """
+    tally, labels = Counter(pairs=1), [each.label for each in labelled.read()]
+    for way in both, both[::-1]:
+        by_labels, by_mentor = (_gathered(way, each, classes, mentor) for each in (labelled, unlabelled))
+        truth = judge(by_labels, classes, named := Rules(sorted(critical)))
+        for prefix, rules in ("", named), ("default ", Rules()):
+            checks = [_spot_check(by_mentor, labels, classes, rules, seed) for seed in range(spot_checks)]
+            results = [("labels", judge(by_labels, classes, rules)), *(("points", each) for each in checks)]
+            results += [("mentor", judge(by_mentor, classes, rules))] if mentor else []
+            tally.update(f"{prefix}{basis} {truth_of(truth)} {each['verdict']}" for basis, each in results)
+            change = "gain" if truth["change"] >= GAIN else "loss" if truth["change"] < 0 else "small gain"
+            tally.update(f"better {basis} {change} {each['better']}" for basis, each in results)
+            for check in checks if rules.critical else ():
+                pairs = [("class", check["by_class"][name], truth["by_class"][name]) for name in check["critical"]]
+                for kind, estimate, true in [("miou", check, truth), *pairs]:
+                    if estimate["interval"] and true["interval"]:
+                        (low, high), error = estimate["interval"], estimate["change"] - true["change"]
+                        found = {"estimates": 1, "squares": error**2, "held": int(low <= true["change"] <= high)}
+                        tally.update({f"{kind} {key}": value for key, value in found.items()})
     return tally
 
 
@@ -103,46 +132,24 @@ def truth_of(result: dict[str, Any]) -> str:
     return "worse" if any((each["change"] or 0) < -TOLERANCE for each in [*conditions, *critical]) else "fine"
 
 
-def _pair(work: Work, case: str, row: str, candidate: str, mentor: Mentor) -> tuple[Comparison, np.ndarray]:
-    """The evidence of all three bases, as `gold-seg compare` gathers it, from the kept predictions."""
-    plan, count = CASES[case], len(mentor.head.known)
-    shy = Column("", "shy", {"target": plan.critical[0]}) if candidate == "shy" else None
-    folders = work.predictions(case, "source", row), work.predictions(case, candidate, row, column=shy)
-    both = [Contender(each.name, "", partial(_kept, each)) for each in folders]
-    classes, palette = list(map(str, range(count))), [[each] * 3 for each in range(count)]
-    images, labels = (str(work.inputs(case, row, [plan.rows[row].part], kind)) for kind in ("image", "label"))
-    labelled, plain = (open_drive(DriveSettings(images, each), classes, palette) for each in (labels, None))
-    conditions, by_mentor = (
-        gather(both, each.drives(), find_stretches(each.drives()), count, mentor, Copies(()))
-        for each in (labelled, plain)
-    )
-    conditions = {name: each | {"mentor": by_mentor[name]["mentor"]} for name, each in conditions.items()}
-    pixels, maps = np.concatenate([each["pixels"] for each in conditions.values()]), [e.label for e in labelled.read()]
-    truth = np.array([maps[position][y, x] for position, x, y in pixels[:, [POSITION, X, Y]]], int)
-    about = {role: {"sha256": ""} for role in ("model", "candidate", "input")}
-    rules = Rules(sorted(plan.critical), TOLERANCE, untaught=candidate != "finetuned")
-    return Comparison(classes, palette, about, conditions, rules), truth.clip(max=count)
-
-
 def _kept(folder: Path, sample: Sample) -> np.ndarray:
     return np.asarray(Image.open(folder / f"{sample.name}.png"))
 
 
-def _both_ways(
-    pair: Comparison, basis: str, draws: np.ndarray | None = None, answers: Sequence[int] = ()
-) -> Iterator[dict[str, Any]]:
-    for way in (1, -1):
-        conditions = {
-            name: each
-            | {"labels": None, "mentor": None}
-            | ({basis: each[basis] | {"counts": each[basis]["counts"][:, ::way]}} if each.get(basis) else {})
-            for name, each in pair.conditions.items()
-        }
-        yield judge(conditions, pair.classes, pair.rules, None if draws is None else draws[:, :, ::way], answers)
+def _gathered(both: Sequence[Contender], stream: Stream, classes: Sequence[str], mentor: Judge | None) -> Conditions:
+    plan = plan_of(both, find_stretches(stream.drives()), classes, Rules(), Copies(()))
+    with tempfile.TemporaryDirectory() as folder:
+        return gather_all(plan, stream.drives(), both, mentor, Path(folder))
 
 
-def _spot_check(pair: Comparison, truth: np.ndarray, seed: int) -> list[dict[str, Any]]:
-    drawn = pair.points.draw(POINTS, pair.rules.critical, seed=seed)
-    table = pair.points.table(dict(zip(drawn, truth[drawn], strict=True)))
-    told = np.bincount(table[table[:, 3] < len(pair.classes), 0], minlength=len(pair.conditions))
-    return list(_both_ways(pair, "points", from_points(pair.points.cells, table), told.tolist()))
+def _spot_check(
+    conditions: Conditions, labels: Sequence[np.ndarray], classes: Sequence[str], rules: Rules, seed: int
+) -> dict[str, Any]:
+    drawn, count = points.draw(conditions, POINTS, rules.critical_of(classes), seed=seed), len(classes)
+    told = np.array([min(labels[position][y, x], count) for position, x, y in drawn[:, [POSITION, X, Y]]], int)
+    random = np.random.default_rng(seed)
+    told = np.where(random.random(len(told)) < WRONG, (told + random.integers(1, count, len(told))) % count, told)
+    answers = {point: {"labels": [0, each]} for point, each in zip(drawn[:, ID].tolist(), told.tolist(), strict=True)}
+    rows, weights = as_table(drawn, answers, count)
+    draws = from_points(np.stack([each["cells"] for each in conditions.values()]), rows, weights)
+    return judge(conditions, classes, rules, SpotCheck(rows, weights, draws))

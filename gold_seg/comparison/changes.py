@@ -1,6 +1,6 @@
 """The one interval: how two models' IoUs differ, and how sure that is."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,14 +53,20 @@ def summed(counts: np.ndarray, blocks: np.ndarray) -> np.ndarray:
 
 
 def from_blocks(counts: np.ndarray) -> Scores:
-    """`counts` are (blocks, 2, 3, C). A jackknife leaves out one block at a time (Künsch, 1989)."""
+    """`counts` are (blocks, 2, 3, C)."""
+    total = counts.sum(0)
+    classes = judged(total[0])
+    changes = jackknifed(counts, lambda each: differences(each, classes))
+    return Scores(total, changes[-1], {int(each): changes[each] for each in np.flatnonzero(classes)})
+
+
+def jackknifed(counts: np.ndarray, changes_of: Callable[[np.ndarray], np.ndarray]) -> list[Change]:
+    """Leaves out one block of `counts` (blocks, 2, rows, C) at a time (Künsch, 1989)."""
     counts = counts[counts.any((1, 2, 3))]
     total, freedom = counts.sum(0), len(counts) - 1
-    classes = judged(total[0])
-    values, others = differences(total, classes), differences(total - counts, classes)
-    errors = np.sqrt(freedom * others.var(0)) if freedom > 0 else values * 0
-    changes = [Change(float(value), float(error), freedom) for value, error in zip(values, errors, strict=True)]
-    return Scores(total, changes[-1], {int(each): changes[each] for each in np.flatnonzero(classes)})
+    values = changes_of(total)
+    errors = np.sqrt(freedom * changes_of(total - counts).var(0)) if freedom > 0 else values * 0
+    return [Change(float(value), float(error), freedom) for value, error in zip(values, errors, strict=True)]
 
 
 def differences(counts: np.ndarray, classes: np.ndarray | None = None) -> np.ndarray:

@@ -1,26 +1,43 @@
 """Conditions: each camera of each drive, cut where its frames change their look, or as the user's table says."""
 
 import csv
+import io
 import math
+import re
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 import cv2
 import numpy as np
 
 from gold_seg.errors import UserError, unknown_name
-from gold_seg.storage import replacing
 from gold_seg.streams.base import Stream
+from gold_seg.streams.text_files import read_text
 
 FILE_NAME, COLUMNS = "conditions.csv", ("drive", "camera", "first", "last", "condition")
+#: Other names of those columns, and the columns that are the user's own.
+HEADINGS = {"from": "first", "start": "first", "to": "last", "end": "last"}
+REMARKS = ("note", "notes", "comment", "comments")
 #: A spreadsheet would run a cell that starts with one of these, unless an apostrophe comes first.
 FORMULA = ("=", "+", "-", "@", "\t", "\r", "'")
 MOST_LOOKS, SHORTEST_STRETCH = 256, 6
 #: Stretches whose looks are nearer than this stay one. A distance of 1 is twice the light, or 64 levels of haze.
 LEAST_DISTANCE = 0.6
+
+
+class Extent(NamedTuple):
+    """What a table must know of a drive. One with a single camera has the camera ""."""
+
+    length: int
+    cameras: Sequence[str]
+
+    @classmethod
+    def of(cls, drive: Stream) -> "Extent":
+        return cls(drive.length or 0, drive.cameras or ("",))
 
 
 @dataclass(frozen=True)
@@ -54,35 +71,68 @@ def find_stretches(drives: Mapping[str, Stream], given: Sequence[Stretch] = ()) 
     return stretches
 
 
-def write_table(stretches: Sequence[Stretch], path: Path) -> None:
-    with replacing(path) as partial, partial.open("w", encoding="utf-8-sig", errors="replace", newline="") as file:
-        rows = [(each.drive, each.camera, each.start + 1, each.end, each.condition) for each in stretches]
-        cells = [["'" * str(cell).startswith(FORMULA) + str(cell) for cell in row] for row in rows]
-        csv.writer(file).writerows([COLUMNS, *cells])
+def condition_at(stretches: Sequence[Stretch], camera: str | None, position: int) -> str:
+    """`stretches` are one drive's. A frame that can't be read has no camera."""
+    own = [each for each in stretches if each.camera == camera] or stretches
+    return next((each for each in own if position < each.end), own[-1]).condition
 
 
-def read_table(path: Path, drives: Mapping[str, Stream]) -> list[Stretch]:
+def extents_of(stretches: Sequence[Stretch]) -> dict[str, Extent]:
+    extents: dict[str, Extent] = {}
+    for each in stretches:
+        length, cameras = extents.get(each.drive, Extent(0, ()))
+        extents[each.drive] = Extent(max(length, each.end), list(dict.fromkeys([*cameras, each.camera])))
+    return extents
+
+
+def renamed(stretches: Sequence[Stretch], path: Path) -> dict[str, str]:
+    """Each condition's name by the table, which may rename and join them."""
+    given = read_table(path, extents_of(stretches))
+    names: dict[str, str] = {}
+    for each in stretches:
+        same = (one for one in given if (one.drive, one.camera) == (each.drive, each.camera))
+        rows = [one for one in same if one.start < each.end and each.start < one.end]
+        name = rows[0].condition if rows else each.condition
+        cut = any(one.start > each.start or one.end < each.end for one in rows)
+        if cut or names.setdefault(each.condition, name) != name:
+            raise UserError(
+                f"{path} divides the condition '{each.condition}', so the models must run again. Add --conditions to "
+                "the first command, with the same --work-dir, which keeps the answers."
+            )
+    return names
+
+
+def as_table(stretches: Sequence[Stretch]) -> bytes:
+    rows, text = (
+        [(each.drive, each.camera, each.start + 1, each.end, each.condition) for each in stretches],
+        io.StringIO(),
+    )
+    cells = [["'" * str(cell).lstrip(" ").startswith(FORMULA) + str(cell) for cell in row] for row in rows]
+    csv.writer(text).writerows([COLUMNS, *cells])
+    return text.getvalue().encode("utf-8-sig", errors="replace")
+
+
+def read_table(path: Path, drives: Mapping[str, Extent]) -> list[Stretch]:
     """Only `condition` must be filled in. An empty cell stands for every drive, camera or frame."""
-    if not path.is_file():
-        raise UserError(f"The table of conditions {path} does not exist.")
-    data = path.read_bytes()
+    text = re.sub(r'(?i)\A"?sep=.*\n', "", read_text(path, "table of conditions").lstrip("\n"))
     try:
-        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
-    lines = text.strip().splitlines(keepends=True) or [""]
-    try:
-        head, *rows = csv.reader(lines, delimiter=max(",;\t", key=lines[0].count))
+        head, *rows = csv.reader(io.StringIO(text or "\n"), delimiter=max(",;\t", key=text.partition("\n")[0].count))
     except csv.Error as error:
         raise UserError(f"{path} is not a table of conditions: {error}.") from error
-    head = [cell.strip().lower() for cell in head]
-    if "condition" not in head:
-        raise UserError(f"The first line of {path} must name its columns: {', '.join(COLUMNS)}.")
+    head = [HEADINGS.get(name := cell.strip().lower(), name) for cell in head]
+    # An unknown column may be meant as one that is missing.
+    unknown = [name for name in head if name not in (*COLUMNS, *REMARKS, "") and not set(COLUMNS) <= set(head)]
+    faulty = [*unknown, *(name for name in COLUMNS if head.count(name) > 1)]
+    if faulty or "condition" not in head:
+        fault = f" It has '{faulty[0]}'{'' if unknown else ' twice'}." if faulty else ""
+        raise UserError(f"The first line of {path} must name its columns: {', '.join(COLUMNS)}.{fault}")
     stretches = []
     for number, row in enumerate(rows, 2):
-        cells = {key: cell.strip().removeprefix("'") for key, cell in zip(head, row, strict=False)}
+        cells = dict.fromkeys(COLUMNS, "") | dict(zip(head, row, strict=False))
         try:
-            stretches += _row(dict.fromkeys(COLUMNS, "") | cells, drives) if any(cells.values()) else []
+            if "".join(row[len(head) :]).strip():
+                raise UserError("It has more cells than there are columns. Put a name with a comma in quotes.")
+            stretches += _row(cells, drives) if "".join(row).strip() else []
         except UserError as error:
             raise UserError(f"Line {number} of {path}: {error}") from error
     stretches.sort(key=lambda each: (each.drive, each.camera, each.start))
@@ -95,26 +145,38 @@ def read_table(path: Path, drives: Mapping[str, Stream]) -> list[Stretch]:
     return stretches
 
 
-def _row(cells: dict[str, str], drives: Mapping[str, Stream]) -> list[Stretch]:
-    if not cells["condition"]:
+def _row(cells: dict[str, str], drives: Mapping[str, Extent]) -> list[Stretch]:
+    if not (condition := cells["condition"].strip().removeprefix("'")):
         raise UserError("The condition has no name.")
-    if cells["drive"] and cells["drive"] not in drives:
-        raise unknown_name("drive", cells["drive"], drives)
     stretches = []
-    for name in [cells["drive"]] if cells["drive"] else drives:
-        length, cameras = drives[name].length or 0, drives[name].cameras or ("",)
-        first, last = cells["first"] or "1", cells["last"] or str(length)
-        if not all(each.isdecimal() and len(each) < 12 for each in (first, last)) or not (
-            1 <= int(first) <= min(int(last), length)
-        ):
+    cameras = _meant(cells["camera"], "camera", [each for drive in drives.values() for each in drive.cameras])
+    for name in _meant(cells["drive"], "drive", list(drives)):
+        length = drives[name].length
+        first, last = _number(cells["first"].strip() or "1"), _number(cells["last"].strip() or str(length))
+        if first is None or last is None or not 1 <= first <= min(last, length):
             raise UserError(f"first and last must rise within 1 to {length}, the frames of {name}.")
-        span = int(first) - 1, min(int(last), length)
-        stretches += [
-            Stretch(name, each, *span, cells["condition"]) for each in cameras if cells["camera"] in ("", each)
-        ]
+        span = first - 1, min(last, length)
+        stretches += [Stretch(name, each, *span, condition) for each in drives[name].cameras if each in cameras]
     if not stretches:
-        raise unknown_name("camera", cells["camera"], {each for drive in drives.values() for each in drive.cameras})
+        raise UserError(f"The drive '{cells['drive']}' has no camera '{cells['camera']}'.")
     return stretches
+
+
+def _meant(cell: str, kind: str, names: Sequence[str]) -> Sequence[str]:
+    """A spreadsheet may have trimmed a name, or have saved 007 as 7 or 7.0."""
+    bare = cell.strip().removeprefix("'").strip()
+    if not bare:
+        return names
+    found = {name for name in names if name.encode(errors="replace").decode() == cell.removeprefix("'")}
+    found = found or {name for name in names if name.strip() == bare}
+    found = found or {name for name in names if _number(bare) is not None and _number(name) == _number(bare)}
+    if len(found) != 1:
+        raise unknown_name(kind, cell, set(names))
+    return list(found)
+
+
+def _number(text: str) -> int | None:
+    return int(found[1]) if (found := re.fullmatch(r"([0-9]{1,18})([.,]0*)?", text)) else None
 
 
 def _named(*words: str) -> str:

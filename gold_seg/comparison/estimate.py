@@ -3,7 +3,8 @@
 Each cell's size is known, so only the truth within it is not. The models' own predictions give a first guess at it, and
 the answers correct that, as in prediction-powered inference (Angelopoulos et al., 2023). Most cells get no point, so
 the correction is Bayesian: a multinomial regression lets cells that share a class or a condition learn from each other,
-and a Dirichlet lets each depart from that. The interval is the posterior's.
+and a Dirichlet lets each depart from that. The interval is the posterior's. Some answers are slips, which name
+another class at random.
 """
 
 from collections.abc import Sequence
@@ -13,7 +14,7 @@ from scipy import linalg, sparse
 from scipy.special import softmax
 
 from gold_seg.comparison.changes import Change, Scores, differences
-from gold_seg.core.iou import judged
+from gold_seg.core.iou import HITS, WANTED, judged
 
 #: What a pixel of a cell may truly be: the model's class, the candidate's, a third, or nothing that can be told.
 OLD, NEW, THIRD, VOID = range(4)
@@ -28,54 +29,84 @@ AGREED_LOGIT, THIRD_LOGIT, VOID_LOGIT = 2.7, -1.0, -1.5
 #: A model's logit is this times the logarithm of the share of its class on which the other model agrees.
 BACKING = 0.5
 #: Standard deviations of logits: of a kind of outcome, of a class, and of one model's edge over the other.
-SPREAD, CLASS_SPREAD, EDGE_SPREAD = 0.7, 1.0, 0.5
+SPREAD, CLASS_SPREAD, EDGE_SPREAD = 0.7, 1.0, 0.7
 #: How many of a cell's own answers the regression is worth, and the guess at its third classes.
-WEIGHT, THIRD_WEIGHT = 10, 5
-#: An answer counts both in the regression and in its own cell, which narrows the posterior by up to this factor.
+WEIGHT, THIRD_WEIGHT = 5, 5
+#: An answer counts both in the regression and in its own cell, which narrows a class's posterior by about this factor.
 WIDENED = 1.15
+#: The prior pulls a change toward 0 by about this share of it.
+SHRUNK = 0.15
+#: Each point that a model gives a class leaves this much of the chance that the class exists, until an answer names it.
+UNSEEN = 0.75
+#: The share of answers that are slips, before any is seen, and how many answers that guess is worth.
+SLIPS, SLIPS_WEIGHT, ROUNDS = 0.08, 50, 3
 
 
-def from_points(cells: np.ndarray, answers: np.ndarray) -> np.ndarray:
+def from_points(cells: np.ndarray, answers: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Draws of the counts, (DRAWS, conditions, 2, 3, C).
 
-    `cells` (conditions, C, C) are sizes. A row of `answers` is a condition, both models' classes, and the truth or C.
+    `cells` (conditions, C, C) are sizes. A row of `answers` is a condition, both models' classes, and the class that
+    was answered or C. Its weight is under 1 where people differ on the point.
     """
     random, classes = np.random.default_rng(0), cells.shape[1]
     place, old, new = np.nonzero(cells)
     rows = np.searchsorted(np.flatnonzero(cells), np.ravel_multi_index(tuple(answers[:, :3].T), cells.shape))
-    truth = answers[:, 3]
-    outcomes = np.select([truth == old[rows], truth == new[rows], truth < classes], [OLD, NEW, THIRD], VOID)
-    seen = np.zeros((len(old), 4))
-    np.add.at(seen, (rows, outcomes), 1)
-
+    told = answers[:, 3]
+    outcomes = np.select([told == old[rows], told == new[rows], told < classes], [OLD, NEW, THIRD], VOID)
+    third = outcomes == THIRD
     offsets, design = _regression(cells, place, old, new)
-    logits = offsets + (design @ _posterior(offsets, design, seen, random)).T.reshape(DRAWS, -1, 4)
-    shares = random.standard_gamma(WEIGHT * softmax(logits, -1) + seen) + 1e-30
-    pixels = cells[place, old, new][:, None] * shares / shares.sum(-1, keepdims=True)
+    fit = _Fit(offsets, design, np.unique(rows))
 
-    def by_class(values: np.ndarray, ids: np.ndarray) -> np.ndarray:
-        sums = sparse.csr_array(
-            (np.ones(len(ids)), (place * classes + ids, np.arange(len(ids)))), (cells[:, 0].size, len(ids))
-        )
-        return (sums @ values.T).T.reshape(DRAWS, -1, classes)
+    # Expectation maximisation. An answer counts by the chance that it is no slip, given all the others.
+    honest, slips = weights * np.where(third, 0.5, 1), SLIPS
+    for last in [False] * ROUNDS + [True]:
+        seen = np.zeros((len(old), 4))
+        np.add.at(seen, (rows, outcomes), honest)
+        guess = _third_classes(cells, place, old, new, rows[third], told[third], honest[third])
+        chances = fit.chances(seen)[np.searchsorted(fit.asked, rows), outcomes]
+        if last:
+            break
+        likely = (WEIGHT * chances + seen[rows, outcomes] - honest) / (WEIGHT + seen[rows].sum(1) - honest)
+        own = honest[third]
+        likely[third] *= (guess[rows[third], told[third]] - own) / (guess[rows[third]].sum(1) - own + 1e-9)
+        by_slip = slips * (1 - likely) / max(classes - 1, 1) * (outcomes != VOID)
+        honest = weights * (1 - slips) * likely / ((1 - slips) * likely + by_slip + 1e-12)
+        slips = (SLIPS * SLIPS_WEIGHT + (weights - honest).sum()) / (SLIPS_WEIGHT + weights[outcomes != VOID].sum())
 
-    told = pixels[..., :VOID].sum(-1)
-    hits = by_class(pixels[..., OLD], old), by_class(pixels[..., NEW] + pixels[..., OLD] * (old == new), new)
-    wanted = by_class(pixels[..., OLD], old) + by_class(pixels[..., NEW], new)
-    guess = _third_classes(cells, place, old, new, np.stack([rows, truth], 1)[outcomes == THIRD])
-    for condition in range(len(cells)):
-        own = np.flatnonzero(place == condition)
-        wanted[:, condition] += _scattered(pixels[:, own, THIRD], guess[own], random)
-    sides = [(own, wanted + by_class(told, ids) - own, wanted) for own, ids in zip(hits, (old, new), strict=True)]
-    return np.array(sides).transpose(2, 3, 0, 1, 4)
+    effects, counts = fit.draws(random), np.zeros((DRAWS, len(cells), 2, 3, classes), np.float32)
+    for condition in np.unique(place):
+        own = slice(*np.searchsorted(place, [condition, condition + 1]))
+        logits = offsets[own] + (design[4 * own.start : 4 * own.stop] @ effects).T.reshape(DRAWS, -1, 4)
+        shares = random.standard_gamma(WEIGHT * softmax(logits, -1) + seen[own]) + 1e-30
+        pixels = cells[condition, old[own], new[own]][:, None] * shares / shares.sum(-1, keepdims=True)
+        counts[:, condition] = _counts(pixels, old[own], new[own], _scattered(pixels[..., THIRD], guess[own], random))
+
+    # A class that the models make up would otherwise stay in the mean, on the few pixels that the prior leaves it.
+    named = np.bincount(told, honest, classes + 1)[:classes]
+    offered = (answers[:, 1:3, None] == np.arange(classes)).any(1).T @ weights
+    exists = random.random((DRAWS, 1, 1, 1, classes)) < np.maximum(1 - np.exp(-2 * named**2), UNSEEN**offered)
+    counts[..., [HITS, WANTED], :] *= exists
+    return counts
 
 
 def scores_of(draws: np.ndarray) -> Scores:
     """`draws` are counts, (DRAWS, 2, 3, C)."""
-    changes = differences(draws)
-    found = [Change(float(each.mean()), WIDENED * float(each.std()), FREEDOM) for each in changes.T]
+    changes = differences(draws.astype(float))
+    values, spreads = changes.mean(0), changes.std(0) * np.append(np.full(draws.shape[-1], WIDENED), 1)
+    errors = np.hypot(spreads, SHRUNK * values)
+    found = [Change(float(value), float(error), FREEDOM) for value, error in zip(values, errors, strict=True)]
     classes = np.flatnonzero(judged(draws[:, 0]).mean(0) >= JUDGED_DRAWS)
     return Scores(draws, found[-1], {int(each): found[each] for each in classes})
+
+
+def _counts(pixels: np.ndarray, old: np.ndarray, new: np.ndarray, thirds: np.ndarray) -> np.ndarray:
+    """From each cell's `pixels` by outcome (DRAWS, cells, 4), and the `thirds` by class, to (DRAWS, 2, 3, C)."""
+    to_old, to_new = np.eye(thirds.shape[1])[[old, new]]
+    wanted = pixels[..., OLD] @ to_old + pixels[..., NEW] @ to_new + thirds
+    hits = pixels[..., OLD] @ to_old, (pixels[..., NEW] + pixels[..., OLD] * (old == new)) @ to_new
+    told = pixels[..., :VOID].sum(-1)
+    sides = [(own, wanted + told @ ids - own, wanted) for own, ids in zip(hits, (to_old, to_new), strict=True)]
+    return np.array(sides).transpose(2, 0, 1, 3)
 
 
 def _regression(
@@ -108,48 +139,63 @@ def _regression(
     return offsets, sparse.hstack(blocks, "csr")
 
 
-def _posterior(
-    offsets: np.ndarray, design: sparse.csr_array, seen: np.ndarray, random: np.random.Generator
-) -> np.ndarray:
-    """Draws (effects, DRAWS) from Laplace's approximation. An effect that no answer bears on keeps its prior."""
-    asked = np.flatnonzero(seen.any(1))
-    rows = design[(4 * asked[:, None] + np.arange(4)).ravel()]
-    touched = np.unique(rows.indices)
-    inputs, seen = rows[:, touched].toarray().reshape(len(asked), 4, -1), seen[asked]
-    mode, totals = np.zeros(len(touched)), seen.sum(1, keepdims=True)
-    for _ in range(50):
-        chances = softmax(offsets[asked] + inputs @ mode, 1)
-        centred = (inputs - (chances[..., None] * inputs).sum(1, keepdims=True)) * np.sqrt(totals * chances)[..., None]
-        centred = centred.reshape(-1, len(touched))
-        factor = linalg.cholesky(centred.T @ centred + np.eye(len(touched)))
-        step = linalg.cho_solve((factor, False), np.einsum("co,coe->e", seen - totals * chances, inputs) - mode)
-        mode += step / max(1, np.abs(step).max())
-        if np.abs(step).max() < 1e-2:
-            break
-    effects = random.standard_normal((design.shape[1], DRAWS))
-    effects[touched] = mode[:, None] + linalg.solve_triangular(factor, effects[touched])
-    return effects
+class _Fit:
+    """Laplace's approximation, from the cells `asked`. An effect that no answer bears on keeps its prior."""
+
+    def __init__(self, offsets: np.ndarray, design: sparse.csr_array, asked: np.ndarray) -> None:
+        rows = design[(4 * asked[:, None] + np.arange(4)).ravel()]
+        self.asked, self.offsets, self.count = asked, offsets[asked], design.shape[1]
+        self.touched = np.unique(rows.indices)
+        self.inputs, self.mode = rows[:, self.touched], np.zeros(len(self.touched))
+
+    def chances(self, seen: np.ndarray) -> np.ndarray:
+        """Of the asked cells' outcomes, once Newton's method has fitted the effects to the answers `seen`."""
+        seen, every = seen[self.asked], np.arange(self.offsets.size)
+        totals = seen.sum(1, keepdims=True)
+        for _ in range(50):
+            chances = softmax(self.offsets + (self.inputs @ self.mode).reshape(-1, 4), 1)
+            means = sparse.csr_array(((np.sqrt(totals) * chances).ravel(), (every // 4, every))) @ self.inputs
+            curvature = self.inputs.T @ (self.inputs * (totals * chances).reshape(-1, 1)) - means.T @ means
+            self.factor = linalg.cholesky(curvature.toarray() + np.eye(len(self.mode)))
+            slope = self.inputs.T @ (seen - totals * chances).ravel() - self.mode
+            step = linalg.cho_solve((self.factor, False), slope)
+            self.mode += step / max(1, np.abs(step).max())
+            if np.abs(step).max() < 5e-2:
+                break
+        return chances
+
+    def draws(self, random: np.random.Generator) -> np.ndarray:
+        """(effects, DRAWS)."""
+        effects = random.standard_normal((self.count, DRAWS))
+        effects[self.touched] = self.mode[:, None] + linalg.solve_triangular(self.factor, effects[self.touched])
+        return effects
 
 
 def _third_classes(
-    cells: np.ndarray, place: np.ndarray, old: np.ndarray, new: np.ndarray, thirds: np.ndarray
+    cells: np.ndarray,
+    place: np.ndarray,
+    old: np.ndarray,
+    new: np.ndarray,
+    rows: np.ndarray,
+    told: np.ndarray,
+    weights: np.ndarray,
 ) -> np.ndarray:
-    """A Dirichlet's weights (cells, C). `thirds` has the cell and the class of each answer that neither model gave.
+    """A Dirichlet's weights (cells, C). The answers that neither model gave have cells `rows` and classes `told`.
 
     What both models miss is likelier of a large class, of one that they mix up with the two, or of one seen elsewhere.
     """
     classes, total = cells.shape[1], cells.sum(0)
     areas = (cells.sum(1) + cells.sum(2)) / 2
-    usual = (areas / areas.sum(1, keepdims=True).clip(1) + total.diagonal() / total.sum() + 1e-4) ** 0.6
+    usual = areas / areas.sum(1, keepdims=True).clip(1) + total.diagonal() / total.sum() + 1e-4
     usual /= usual.sum(1, keepdims=True)
     # Most answers are from small cells, and say little about what the large ones hide.
-    votes = np.bincount(thirds[:, 1], (cells[place, old, new] / cells.sum())[thirds[:, 0]] ** 0.5 / 2, classes)
+    votes = np.bincount(told, weights * (cells[place, old, new] / cells.sum())[rows] ** 0.5 / 2, classes)
     usual = (usual + votes) / (1 + votes.sum())
     mixed = (total + total.T) * (1 - np.eye(classes)) / (2 * areas.sum(0)[:, None] + 1)
     guess = usual[place] + 0.7 * (mixed[old] + mixed[new])
     guess[range(len(old)), old] = guess[range(len(old)), new] = 0
     guess *= THIRD_WEIGHT / (guess.sum(1, keepdims=True) + 1e-9)
-    np.add.at(guess, tuple(thirds.T), 1)
+    np.add.at(guess, (rows, told), weights)
     return guess
 
 

@@ -1,82 +1,89 @@
 """The few frames of a condition that are worth keeping: those that show a regression, and those to label next."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
 
+from gold_seg.comparison import pictures
+from gold_seg.comparison.objects import Box
 from gold_seg.comparison.trained_on import near
 from gold_seg.streams.base import Sample
 
-SHOWN, SHOWN_WIDTH = 3, 640
+SHOWN, SHOWN_WIDTH, MOST_MISSED = 3, 640, 400
 #: Of each of this many parts of a condition, one frame may be proposed for labelling.
 PARTS = 64
-#: A frame with labels shows a loss better than one with the mentor's word, and that better than a mere difference.
-RANK = {"none": 0, "mentor": 1, "labels": 2}
+Record = dict[str, Any]
 
 
 class Frame(NamedTuple):
-    """`drive` is a number, and `mark` the frame's `signature`."""
+    """`drive` is a number, `mark` the frame's `signature`, and `seed` decides which of its pixels are sampled."""
 
     drive: int
     position: int
     name: str
     mark: str
+    seed: int
 
 
 class Examples:
-    def __init__(self, classes: int, length: int) -> None:
-        self.length, self.picture = length, b""
-        #: By class, worst first: the rank of the basis, the pixels lost, and the frame with its pictures.
-        self.worst: list[list[tuple[int, int, dict[str, Any]]]] = [[] for _ in range(classes)]
-        self.disputed: dict[int, tuple[float, Frame, np.ndarray]] = {}
+    """`length` is the whole condition's, and `people` are class ids."""
+
+    def __init__(self, length: int, people: Collection[int]) -> None:
+        self.length, self.people, self.picture = length, people, b""
+        self.shots: list[Record] = []
+        self.missed: list[Record] = []
+        self.offers: dict[int, Record] = {}
 
     def show(self, frame: Frame, image: np.ndarray, maps: Sequence[np.ndarray], basis: str, lost: np.ndarray) -> None:
-        """Keep the frame for each class of which it `lost` the most pixels so far, in place of its near copies."""
-        shot: dict[str, Any] = {"name": frame.name, "mark": frame.mark, "basis": basis}
-        for each in np.flatnonzero(lost > 0):
-            kept: list[tuple[int, int, dict[str, Any]]] = []
-            for entry in sorted(
-                [*self.worst[each], (RANK[basis], lost[each], shot)], key=lambda one: (-one[0], -one[1])
-            ):
-                if len(kept) < SHOWN and not any(near(entry[2]["mark"], other["mark"]) for *_, other in kept):
-                    kept.append(entry)
-            self.worst[each] = kept
-        if any(entry is shot for kept in self.worst for *_, entry in kept):
-            size = size_within(image, SHOWN_WIDTH)
-            small = [cv2.resize(ids.astype(np.uint16), size, interpolation=cv2.INTER_NEAREST_EXACT) for ids in maps]
-            shot |= {"image": jpeg(image, SHOWN_WIDTH), "maps": cv2.imencode(".png", np.vstack(small))[1].tobytes()}
+        """Keep the frame for each class of which it `lost` the most pixels so far. The last map is the reference."""
+        shot: Record = {"name": frame.name, "mark": frame.mark, "basis": basis, "lost": lost}
+        self.shots = worst_shots([*self.shots, shot], SHOWN) if lost.max() > 0 else self.shots
+        if self.shots and self.shots[-1] is shot:
+            size = pictures.size_within(image, SHOWN_WIDTH)
+            small = [cv2.resize(ids, size, interpolation=cv2.INTER_NEAREST_EXACT) for ids in maps]
+            shot |= {"image": pictures.jpeg(image, SHOWN_WIDTH), "maps": pictures.png(np.vstack(small))}
 
-    def note(self, frame: Frame, sample: Sample, index: int, disputed: np.ndarray) -> None:
+    def miss(self, frame: Frame, image: np.ndarray, both: Sequence[np.ndarray], box: Box) -> None:
+        record = {"name": frame.name, "kind": box.kind, "rank": [box.kind in self.people, box.bottom - box.top]}
+        self.missed = first_missed([*self.missed, record], MOST_MISSED)
+        if any(each is record for each in self.missed):
+            record |= {"box": [round(each) for each in box[1:5]], "image": pictures.of_object(image, both, box)}
+
+    def offer(self, frame: Frame, sample: Sample, index: int, old: np.ndarray, disputed: np.ndarray) -> None:
         """`index` counts the condition's frames, and `disputed` the pixels that one model alone gives each class."""
         if not self.picture or index == self.length // 2:
-            self.picture = jpeg(sample.image, SHOWN_WIDTH // 2)
+            self.picture = pictures.jpeg(sample.image, SHOWN_WIDTH // 2)
         part, score = min(index * PARTS // self.length, PARTS), float(np.sqrt(disputed).sum())
-        if sample.label is None and score > self.disputed.get(part, (0,))[0]:
-            self.disputed[part] = score, frame, disputed
+        if sample.label is None and score > self.offers.get(part, {"score": 0})["score"]:
+            # A video's frames have numbers for names.
+            nameless = sample.path is None and sample.drive and not frame.name.startswith(f"{sample.drive}/")
+            name = f"{sample.drive}/{frame.name}" if nameless and frame.name.split("/")[-1].isdecimal() else frame.name
+            place = {"name": name, "mark": frame.mark, "drive": frame.drive, "position": frame.position}
+            self.offers[part] = place | {"score": score, "disputed": disputed, "mask": pictures.png(old)}
 
-    def finish(self) -> dict[str, Any]:
-        shots = {id(shot): shot for kept in self.worst for *_, shot in kept}
-        places = {key: place for place, key in enumerate(shots)}
-        return {
-            "picture": self.picture,
-            "shots": list(shots.values()),
-            "worst": [[places[id(shot)] for *_, shot in kept] for kept in self.worst],
-            "unlabelled": [(frame.name, frame.mark, disputed) for _, frame, disputed in self.disputed.values()],
-        }
+    def finish(self) -> Record:
+        return {"picture": self.picture, "shots": self.shots, "missed": self.missed, "offers": [*self.offers.values()]}
 
 
-def size_within(image: np.ndarray, longest: int) -> tuple[int, int]:
-    """Width and height."""
-    scale = min(1, longest / max(image.shape[:2]))
-    return max(1, round(image.shape[1] * scale)), max(1, round(image.shape[0] * scale))
+def shots_of(shots: Sequence[Record], basis: str, kind: int, most: int) -> list[Record]:
+    """Those on which the class lost the most by that basis, without near copies."""
+    kept: list[Record] = []
+    own = (each for each in shots if each["basis"] == basis and each["lost"][kind] > 0)
+    for shot in sorted(own, key=lambda each: -each["lost"][kind]):
+        if len(kept) < most and not any(near(shot["mark"], other["mark"]) for other in kept):
+            kept.append(shot)
+    return kept
 
 
-def jpeg(image: np.ndarray, longest: int, quality: int = 80) -> bytes:
-    size = size_within(image, longest)
-    # Averaging over areas is slow, and matters only past half the size.
-    small = cv2.resize(image, size, interpolation=cv2.INTER_AREA if 2 * size[0] < image.shape[1] else cv2.INTER_LINEAR)
-    return cv2.imencode(".jpg", cv2.cvtColor(small, cv2.COLOR_RGB2BGR), (cv2.IMWRITE_JPEG_QUALITY, quality))[
-        1
-    ].tobytes()
+def worst_shots(shots: Sequence[Record], most: int) -> list[Record]:
+    """Those that are among the `most` worst of any class, in their order."""
+    wanted = {(each["basis"], kind) for each in shots for kind in np.flatnonzero(each["lost"] > 0).tolist()}
+    kept = {id(each) for basis, kind in wanted for each in shots_of(shots, basis, kind, most)}
+    return [each for each in shots if id(each) in kept]
+
+
+def first_missed(missed: Sequence[Record], most: int) -> list[Record]:
+    """People first, and then the tallest."""
+    return sorted(missed, key=lambda each: each["rank"], reverse=True)[:most]

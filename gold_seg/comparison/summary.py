@@ -1,7 +1,7 @@
 """A comparison in words, and in the terminal."""
 
 import shlex
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,103 +12,164 @@ from rich.text import Text
 
 from gold_seg.comparison.changes import CONFIDENCE
 from gold_seg.comparison.points import MOST_POINTS
+from gold_seg.comparison.results import SURENESS
 
-LISTED, COLUMNS = 8, 4
-STYLES = {
-    "fail": "red",
-    "worse": "red",
-    "likely worse": "yellow",
-    "unclear": "yellow",
-    "pass": "green",
-    "better": "green",
-}
+LISTED, COLUMNS, USUAL_POINTS = 8, 4, 300
+STYLES = {"fail": "red", "worse": "red", "likely worse": "yellow", "pass": "green", "better": "green"}
+BETTER = {"yes": "better", "no": "no better", "unclear": "unclear"}
+FELL = {"worse": "fell", "likely worse": "likely fell", "unclear": "may have fallen"}
+Result = Mapping[str, Any]
 
 
-def grounds(result: Mapping[str, Any]) -> list[str]:
+def whether_better(result: Result) -> str:
+    """What follows the word from `BETTER`."""
+    if result["change"] is None or result["basis"] == "mentor":
+        return "only labels or answered points can tell."
+    said = f"judged mIoU {'may change' if result['better'] == 'unclear' else 'changes'} by {result['change']:+z.1f}"
+    partly = result["basis"] == "labels" and result["labels_frames"] < result["frames"]
+    return said + f" ({_interval(result)})" * bool(result["interval"]) + " on the labelled frames" * partly + "."
+
+
+def grounds(result: Result) -> list[str]:
     """Sentences on what the verdict rests on."""
     conditions, said = result["conditions"].values(), []
-
-    def total(basis: str, key: str) -> int:
-        return sum(each[key] for each in conditions if each["basis"] == basis)
-
+    points = sum(each["points"] for each in conditions if each["basis"] == "points")
+    by_mentor = sum(each["mentor_frames"] for each in conditions if each["basis"] == "mentor")
     sources = {
-        f"the labels of {total('labels', 'labels_frames')} frames": total("labels", "frames"),
-        f"{total('points', 'points')} points whose class was told": total("points", "frames"),
-        f"the mentor's view of {total('mentor', 'mentor_frames')} frames": total("mentor", "frames"),
+        f"the labels of {result['labels_frames']} frames": result["labels_frames"],
+        f"the boxes of {result['boxes_frames']} frames": result["boxes_frames"],
+        f"{points} points whose class was told": points,
+        f"the mentor's view of {by_mentor} frames": by_mentor,
     }
-    if used := [text for text, frames in sources.items() if frames]:
+    if used := [text for text, count in sources.items() if count]:
         said.append(f"This rests on {' and '.join(used)}.")
     said.append(f"The models disagree on {result['disagreement']:.1f} % of the pixels of {result['frames']} frames.")
-    if result["answers"] and not total("points", "frames"):
-        said.append(f"The {result['answers']} answers are not used, as labels measure better or too few name a class.")
-    if total("mentor", "frames"):
+    if result["points"] > points:
+        said.append(f"{result['points'] - points} answers lie in conditions that labels measure more closely.")
+    if result["points_shared"]:
+        differing = len(result["differing_answers"])
+        said.append(f"People differ on {differing} of the {result['points_shared']} points that several answered.")
+    if by_mentor:
         said.append("Agreement with the mentor is not accuracy, and flatters a model that the mentor taught.")
     if result["left_out"]:
         said.append(f"{result['left_out']} more frames were trained on, or are near copies of such, and are left out.")
-    if not result["critical"] and used:
-        said.append("No class was named with --critical, so any may fail it, and none had to be shown to hold.")
+    if used and not result["critical_named"]:
+        critical = (
+            "every class is" if result["critical"] == result["classes"] else f"{', '.join(result['critical'])} are"
+        )
+        said.append(f"Without --critical, {critical} critical.")
     return said
 
 
-def advice(result: Mapping[str, Any]) -> str:
-    """What would settle an unclear verdict."""
-    more = result["more_points"]
-    if result["verdict"] != "unclear" or (result["points_drawn"] and not more):
-        return ""
-    if more and more <= MOST_POINTS:
-        return f"About {more} more points would settle it. Add --points to --answers to draw them."
-    if more:
-        return f"It would take over {MOST_POINTS} more points to settle it. Label the first frames of to_label.txt."
-    if all(each["labels_frames"] == each["frames"] for each in result["conditions"].values()):
-        return "More labelled frames would settle it."
-    return "To settle it, answer a spot check from `gold-seg compare --points 300`, or label frames of to_label.txt."
-
-
-def worse_first(result: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """The conditions whose mean fell, with None for their class, and the regressions. The surest come first."""
-    means = [
-        {key: own[key] for key in ("change", "interval", "status")}
-        | {"condition": name, "class": None, "critical": False}
-        for name, own in result["conditions"].items()
-        if (own["change"] or 0) < -result["tolerance"]
-    ]
-    sureness = {"worse": 0, "likely worse": 1}
-    return sorted(
-        [*means, *map(dict, result["regressions"])],
-        key=lambda each: (not each["critical"], sureness.get(each["status"], 2), each["change"]),
+def next_step(result: Result, folder: Path) -> tuple[str, str]:
+    """A sentence and a command for the comparison in `folder`. Either may be empty."""
+    more, out = result["more_points"], ["--work-dir", str(folder)]
+    if count := result["points_open"]:
+        said = f"{count} points of {folder / 'points.html'} are open. Answer any number of them, save, and run:"
+        return said, shlex.join(["gold-seg", "compare", "--answers", result["answers_files"], *out])
+    if result["verdict"] != "unclear":
+        return "", ""
+    if result["labels_frames"] == result["frames"]:
+        if result["left_out"] or result["unreadable"] or not any("not ruled out" in each for each in result["reasons"]):
+            return "", ""
+        return "More labelled frames would narrow the intervals.", ""
+    if (more or 0) > MOST_POINTS:
+        return (
+            f"It would take over {MOST_POINTS} more points to settle it. Label the frames in {folder / 'to_label'}.",
+            "",
+        )
+    if not result["can_draw"]:
+        return "A spot check with `gold-seg compare --points`, or more labels, would tell more.", ""
+    said = f"About {more} more points would settle it." if more else "A spot check would tell more."
+    return f"{said} To draw them, run:", shlex.join(
+        ["gold-seg", "compare", "--points", str(more or USUAL_POINTS), *out]
     )
 
 
-def print_summary(result: Mapping[str, Any], folder: Path) -> None:
+def worse_first(result: Result) -> list[dict[str, Any]]:
+    """The conditions whose mean fell, with None for their class, and the regressions. The surest come first."""
+    means = [
+        {key: own[key] for key in ("change", "interval", "status", "basis")}
+        | {"condition": name, "class": None, "critical": False, "measure": "IoU"}
+        for name, own in result["conditions"].items()
+        if (own["change"] or 0) < -result["tolerance"] and own["status"] in SURENESS
+    ]
+    return sorted(
+        [*means, *map(dict, result["regressions"])],
+        key=lambda each: (SURENESS.index(each["status"]), not each["critical"], each["change"]),
+    )
+
+
+def columns(result: Result) -> list[list[tuple[str | None, Result]]]:
+    """The judged conditions, and None for all together, in groups that fit a page."""
+    shown = [(name, own) for name, own in result["conditions"].items() if own["basis"] != "none"]
+    shown += [(None, {**result, "classes": result["by_class"]})] * (len(shown) > 1)
+    return [shown[first : first + COLUMNS] for first in range(0, len(shown), COLUMNS)]
+
+
+def print_summary(result: Result, folder: Path) -> None:
     console = Console(markup=False, highlight=False, emoji=False)
-    verdict = result["verdict"].capitalize(), f"bold {STYLES[result['verdict']]}"
+    verdict = result["verdict"].capitalize(), f"bold {STYLES.get(result['verdict'], 'yellow')}"
     console.print(Text.assemble("\n", verdict, ": ", _plain(result["reason"])), soft_wrap=True)
-    console.print(" ".join([*grounds(result), advice(result)]).strip(), soft_wrap=True)
-    if worse := worse_first(result):
-        table = _table("What got worse", "condition", "change", f"{CONFIDENCE:.0%} interval", "")
-        for each in worse[:LISTED]:
-            name = (each["class"] or "mIoU") + " (critical)" * each["critical"]
-            interval = "{:+z.1f} to {:+z.1f}".format(*each["interval"]) if each["interval"] else "-"
-            cells = _plain(name), _plain(each["condition"]), f"{each['change']:+z.1f}", interval, each["status"]
-            table.add_row(*cells, style=STYLES.get(each["status"]))
-        table.caption = f"The report has {len(worse) - LISTED} more." if worse[LISTED:] else None
+    for reason in result["reasons"][1:3] if result["verdict"] == "unclear" else ():
+        console.print(f"  Also, {_plain(reason)}", soft_wrap=True)
+    console.print(f"Is it better? {BETTER[result['better']].capitalize()}: {whether_better(result)}", soft_wrap=True)
+    console.print(_plain(" ".join(grounds(result))), soft_wrap=True)
+    for table in [*_regressions(result), *_objects(result), *_conditions(result), *_classes(result)]:
         console.print(table)
-    columns = [(name, own) for name, own in result["conditions"].items() if own["basis"] != "none"]
-    columns += [("all", {**result, "classes": result["by_class"]})] * (len(columns) > 1)
-    for first in range(0, len(columns), COLUMNS):
-        names, shown = zip(*columns[first : first + COLUMNS], strict=True)
-        table = _table("Change in IoU", *map(_plain, names))
-        for name in result["classes"]:
-            if any(own["classes"][name]["change"] is not None for own in shown) or name in result["critical"]:
-                table.add_row(_plain(name), *(_cell(own["classes"][name]) for own in shown))
-        table.add_section()
-        table.add_row("mIoU", *map(_cell, shown), style="bold")
-        console.print(table)
-    lines = [f"Results: {folder / 'comparison.json'}", f"Report: {folder / 'report.html'}"]
-    if result["points_drawn"]:
-        lines.append(f"Answer the {result['points_drawn']} points in {folder / 'points.html'}, and then run:")
-        lines.append(f"  gold-seg compare --answers answers.json --work-dir {shlex.quote(str(folder))}")
-    console.print("\n".join(map(_plain, lines)), soft_wrap=True)
+    said, command = next_step(result, folder)
+    lines = [
+        f"Results: {folder / 'comparison.json'}",
+        f"Report: {folder / 'report.html'}",
+        said,
+        command and f"  {command}",
+    ]
+    console.print("\n".join(_plain(each) for each in lines if each), soft_wrap=True)
+
+
+def _regressions(result: Result) -> list[Table]:
+    worse = worse_first(result)
+    sure = all(each["status"] == "worse" for each in worse[:LISTED])
+    table = _table(
+        "What got worse" if sure else "What may be worse", "condition", "change", f"{CONFIDENCE:.0%} interval", ""
+    )
+    for each in worse[:LISTED]:
+        notes = ["critical"] * each["critical"] + [each["measure"]] * (each["measure"] != "IoU")
+        name = (each["class"] or "judged mIoU") + f" ({', '.join(notes)})" * bool(notes)
+        cells = _plain(name), _plain(each["condition"]), f"{each['change']:+z.1f}", _interval(each), each["status"]
+        table.add_row(*cells, style=STYLES.get(each["status"]))
+    table.caption = f"The report has {len(worse) - LISTED} more." if worse[LISTED:] else None
+    return [table] * bool(worse)
+
+
+def _objects(result: Result) -> list[Table]:
+    title = "Boxes" if result["objects_by"] == "boxes" else "Regions"
+    table = _table(title, "objects", "found", "newly missed", "pixels outside")
+    for name, own in result["objects"].items():
+        cells = str(own["objects"]), _pair(own["found"], "d"), str(own["newly_missed"]), _pair(own["outside"], ",d")
+        table.add_row(_plain(name), *cells, style=STYLES.get(own["status"]))
+    table.caption = result["box_score"] and f"Box score: {_pair(result['box_score'], '.1f')}"
+    return [table] * bool(result["objects"])
+
+
+def _conditions(result: Result) -> list[Table]:
+    table = _table("Condition", "frames", "by", "judged mIoU", "", *["flicker, %"] * bool(result["flicker"]))
+    for name, own in result["conditions"].items():
+        cells = str(own["frames"]), own["basis"], _cell(own), BETTER[own["better"]]
+        table.add_row(_plain(name), *cells, *[_pair(own["flicker"], ".1f")] * bool(result["flicker"]))
+    return [table]
+
+
+def _classes(result: Result) -> list[Table]:
+    """Of many conditions, only all together. The report has the others."""
+    groups, tables = columns(result), []
+    for group in groups if len(groups) < 3 else [groups[-1][-1:]]:
+        if group := [(name, own) for name, own in group if own["basis"] != "boxes"]:
+            tables.append(_table("Change in IoU", *(_plain("all" if name is None else name) for name, _ in group)))
+            for name in result["classes"]:
+                if any(own["classes"][name]["change"] is not None for _, own in group):
+                    tables[-1].add_row(_plain(name), *(_cell(own["classes"][name]) for _, own in group))
+    return tables
 
 
 def _table(first: str, *others: str) -> Table:
@@ -118,12 +179,19 @@ def _table(first: str, *others: str) -> Table:
     return table
 
 
-def _cell(own: Mapping[str, Any]) -> Text:
+def _cell(own: Result) -> Text:
     if own["change"] is None:
         return Text("unjudged", "dim")
     margin = f" ±{own['interval'][1] - own['change']:4.1f}" if own["interval"] else ""
-    status = own.get("status", "")
-    return Text(f"{own['change']:+z.1f}{margin}", "" if status == "unclear" else STYLES.get(status, ""))
+    return Text(f"{own['change']:+z.1f}{margin}", STYLES.get(own["status"], ""))
+
+
+def _interval(own: Result) -> str:
+    return "{:+z.1f} to {:+z.1f}".format(*own["interval"]) if own["interval"] else "-"
+
+
+def _pair(both: Sequence[float] | None, form: str) -> str:
+    return f"{both[0]:{form}} -> {both[1]:{form}}" if both else "-"
 
 
 def _plain(name: str) -> str:

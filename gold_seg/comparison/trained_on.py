@@ -3,6 +3,7 @@
 A `record` of them travels inside a checkpoint or graph, and `trained_on.txt` lists them with the frames' names.
 """
 
+import hashlib
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -88,7 +89,10 @@ class Copies:
     """`signature in Copies(signatures)` says whether it is of an exact or near copy of one of those frames."""
 
     def __init__(self, signatures: Iterable[str]) -> None:
-        self.signs = _signs("".join(signatures))
+        self.signs = _signs("".join(sorted(set(signatures))))
+
+    def sha256(self) -> str:
+        return hashlib.sha256(self.signs.tobytes()).hexdigest()
 
     def __contains__(self, signature: str) -> bool:
         return bool((self.signs @ _signs(signature)[0] >= (1 - 2 * NEAR) * BITS).any())

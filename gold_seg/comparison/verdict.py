@@ -1,209 +1,216 @@
-"""From the evidence to pass, fail or unclear, with every figure that comparison.json holds."""
+"""From the figures to pass, fail or unclear, and to whether the candidate is better."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from gold_seg.comparison.changes import Change, Scores, from_blocks
-from gold_seg.comparison.estimate import scores_of
-from gold_seg.core.iou import figure, iou, mean_iou, precision, recall
+from gold_seg.comparison.measures import Evidence, Figure, Measured, share_of
+from gold_seg.comparison.pool import disputed
+from gold_seg.comparison.street_classes import critical_by_name
+from gold_seg.core.iou import HITS, JUDGED_SHARE, UNION, WANTED, iou, recall
 
 TOLERANCE = 2.0
 #: Other hardware or another order of sums moves an IoU by this much, so no tolerance is tighter.
 ROUNDING = 0.1
-BASES = ("labels", "points", "mentor", "none")
-#: A condition rests on points once it has this many answers that name a class.
-FEWEST_ANSWERS = 10
+#: A class that is not critical has fallen far if it is this much past the tolerance.
+FAR = 3.0
 #: In points of IoU. The mentor errs in the same way on every frame, which no interval over frames can show.
-MENTOR_DOUBT = 3.0
+MENTOR_DOUBT = 5.0
 
 
 @dataclass(frozen=True)
 class Rules:
-    """`critical` are class ids. With `untaught`, the candidate is known to have learnt nothing from a mentor."""
+    """`critical` are the class ids that the user named. Each of the `caveats` is a reason why nothing can pass."""
 
     critical: Sequence[int] = ()
     tolerance: float = TOLERANCE
-    untaught: bool = False
-    misfed: str = ""
+    caveats: Sequence[str] = ()
+
+    def critical_of(self, classes: Sequence[str]) -> list[int]:
+        return list(self.critical or critical_by_name(classes))
 
 
-@dataclass(frozen=True)
-class Cell:
-    """One figure. Its `condition` is None for all together, and its `kind` of pixels None for the mean."""
-
-    condition: str | None
-    kind: int | None
-    change: Change
-    basis: str
-
-
-def judge(
-    conditions: Mapping[str, Mapping[str, Any]],
-    classes: Sequence[str],
-    rules: Rules,
-    draws: np.ndarray | None = None,
-    answers: Sequence[int] = (),
-) -> dict[str, Any]:
-    """`draws` come from the points, and `answers` counts those of each condition that name a class."""
-    found: dict[str | None, tuple[str, Scores | None]] = {}
-    for at, (name, each) in enumerate(conditions.items()):
-        if each["frames"]:
-            found[name] = _best(each, draws[:, at] if draws is not None and answers[at] >= FEWEST_ANSWERS else None)
-    basis = min((own for own, _ in found.values()), key=BASES.index)
-    pooled = [at for at, name in enumerate(conditions) if name in found and found[name][0] == basis]
-    overall: Scores | None
-    if basis == "points" and draws is not None:
-        overall = scores_of(draws[:, pooled].sum(1))
-    else:
-        blocks = [each.get(basis) for at, each in enumerate(conditions.values()) if at in pooled]
-        overall = None if basis == "none" else from_blocks(np.concatenate([each["counts"] for each in blocks if each]))
-    table = Table(found | ({None: (basis, overall)} if len(pooled) > 1 else {}), classes, rules)
-    result = table.described(None if len(pooled) > 1 else list(conditions)[pooled[0]])
-    verdict, reason = table.verdict()
-    return {
-        **{key: result[key] for key in ("basis", "change", "interval", "miou")},
-        "verdict": verdict,
-        "reason": reason,
-        "classes": list(classes),
-        "critical": [classes[each] for each in rules.critical],
-        "tolerance": rules.tolerance,
-        "regressions": table.regressions(),
-        "by_class": result["classes"],
-        "conditions": {
-            name: {"frames": each["frames"], "left_out": each["left_out"]}
-            | {f"{key}_frames": (each[key] or {"frames": 0})["frames"] for key in ("labels", "mentor")}
-            | table.described(name)
-            for name, each in conditions.items()
-        },
-        "more_points": table.more_points(sum(answers)) if verdict == "unclear" else None,
-    }
-
-
-def _best(condition: Mapping[str, Any], draws: np.ndarray | None) -> tuple[str, Scores | None]:
-    """Labels win. Only where a few frames have them, and the points measure more closely, do those."""
-    labels, by_points = condition["labels"], None if draws is None else scores_of(draws)
-    if labels:
-        scores = from_blocks(labels["counts"])
-        if not by_points or labels["frames"] == condition["frames"] or scores.mean.margin() <= by_points.mean.margin():
-            return "labels", scores
-    if by_points:
-        return "points", by_points
-    return ("mentor", from_blocks(condition["mentor"]["counts"])) if condition["mentor"] else ("none", None)
-
-
-class Table:
+class Verdict:
     """One figure of many can fail it, so that one must fall on an interval widened for their number. All must pass."""
 
     def __init__(
-        self, found: Mapping[str | None, tuple[str, Scores | None]], classes: Sequence[str], rules: Rules
+        self,
+        conditions: Mapping[str, Evidence],
+        found: Mapping[str | None, Measured],
+        classes: Sequence[str],
+        rules: Rules,
     ) -> None:
-        self.found, self.classes, self.rules = found, classes, rules
-        self.least = -max(rules.tolerance, ROUNDING)
-        self.cells = [
-            Cell(name, kind, change, basis)
-            for name, (basis, scores) in found.items()
-            if scores
-            for kind, change in [(None, scores.mean), *scores.classes.items()]
-            if kind is not None or scores.classes
-        ]
-        self.watched = [each for each in self.cells if each.kind in (None, *rules.critical) or not rules.critical]
-        self.failed = [each for each in self.watched if self.status(each) == "worse"]
-        self.open = [each for each in self.watched if self._unsettled(each)]
+        self.conditions, self.found, self.classes, self.rules = conditions, found, classes, rules
+        self.critical, self.least = rules.critical_of(classes), -max(rules.tolerance, ROUNDING)
+        distinct = [own for name, own in found.items() if name is not None or len(conditions) > 1]
+        self.figures = [each for own in distinct for each in [*own.figures.values(), *own.further]]
+        self.own = {id(each) for own in distinct for each in own.figures.values()}
+        self.tests = max(1, sum(map(self.is_watched, self.figures)))
+        self.failed = sorted(filter(self._fails, self.figures), key=self._urgency)
+        self.open = sorted(filter(self._is_open, self.figures), key=self._urgency)
 
-    def status(self, cell: Cell) -> str:
-        value, margin, least = cell.change.value, cell.change.margin(), self.least
-        doubt = MENTOR_DOUBT * (cell.basis == "mentor")
-        if value + margin < least:
-            sure = value + margin + doubt < least and value + cell.change.margin(len(self.watched)) + doubt < 0
+    def is_watched(self, figure: Figure) -> bool:
+        """Boxes are drawn for what matters, so their classes are watched unless the user has named others."""
+        return figure.kind in (None, *self.critical) or (figure.basis == "boxes" and not self.rules.critical)
+
+    def status(self, figure: Figure) -> str:
+        value, margin = figure.change.value, figure.change.margin()
+        if not figure.firm:
+            return "unclear"
+        if value + margin < self.least:
+            doubt = MENTOR_DOUBT * (1 + (figure.kind is not None)) * (figure.basis == "mentor")
+            sure = value + margin + doubt < self.least and value + figure.change.margin(self.tests) + doubt < 0
             return "worse" if sure else "likely worse"
-        if doubt and not self.rules.untaught:
+        if figure.basis == "mentor" or value - margin - figure.unseen < self.least:
             return "unclear"
-        # Models that hardly differ leave the mentor little to be wrong about.
-        if value - margin - min(doubt, margin) < least:
-            return "unclear"
-        return "better" if value - margin - doubt > 0 else "holds"
+        return "better" if value - margin - figure.unseen > ROUNDING else "holds"
 
-    def verdict(self) -> tuple[str, str]:
-        tolerance, bases = f"{self.rules.tolerance:g}", {basis for basis, _ in self.found.values()}
+    def better(self, name: str | None) -> str:
+        """Of mIoU, which only labels and points can tell."""
+        own, figure = self.found[name], self.found[name].figures.get(None)
+        if figure is None or not figure.firm or own.basis not in ("labels", "points"):
+            return "unclear"
+        parts = [each for key, each in self.found.items() if key is not None and name in (None, key)]
+        if not all(_is_represented(each) for each in parts if each.basis == "labels" or own.basis == "labels"):
+            return "unclear"
+        value, margin = figure.change.value, figure.change.margin()
+        return "yes" if value - margin > ROUNDING else "no" if value + margin <= ROUNDING else "unclear"
+
+    def reasons(self) -> tuple[str, list[str]]:
+        """The verdict, and why, with the weightiest reason first."""
+        allowed = f"{self.rules.tolerance:g}"
         if self.failed:
-            return "fail", f"{self._worst(self.failed)}, where a fall of {tolerance} is allowed."
-        if self.rules.misfed:
-            return "unclear", f"the model seems to be fed wrongly, so a gain says little. {self.rules.misfed}"
-        if not self.cells:
-            return "unclear", "there are no labels, no answered points and no mentor to judge by."
-        likely = [each for each in self.open if self.status(each) == "likely worse"]
-        if "mentor" in bases and not self.rules.untaught and not likely:
-            return "unclear", "the mentor shows no clear fall, but it can't pass a model that it may have taught."
-        if self.open:
-            return "unclear", f"{self._worst(likely or self.open)}, so a fall of over {tolerance} is not ruled out."
-        judged = {each.condition for each in self.cells}
-        if blank := [name for name in self.found if name not in judged]:
-            return "unclear", f"nothing judges {blank[0]}, which has no labels and too few answered points."
-        if unseen := [each for each in self.rules.critical if all(cell.kind != each for cell in self.cells)]:
-            return "unclear", f"the critical class {self.classes[unseen[0]]} has too few pixels to be judged."
-        what = "neither mIoU nor a critical class falls" if self.rules.critical else "mIoU does not fall"
-        return "pass", f"{what} by over {tolerance} in any condition."
+            return "fail", [
+                f"{self._told(each)}, where a fall of {allowed} is allowed."
+                if self.is_watched(each)
+                else f"{self._told(each)}, which is far for any class."
+                for each in self.failed
+            ]
+        likely = [each for each in self.open if self.status(each) in ("worse", "likely worse")]
+        others = [each for each in self.open if each not in likely and each.basis != "mentor"]
+        reasons = [*self.rules.caveats, *map(self._doubted, likely), *self._unread(), *self._unjudged()]
+        if reasons := [*reasons, *map(self._doubted, others)]:
+            return "unclear", list(dict.fromkeys(reasons))
+        return "pass", [f"in no condition does judged mIoU or a critical class fall by over {allowed}."]
 
-    def regressions(self) -> list[dict[str, Any]]:
-        return [
-            {
-                "condition": each.condition,
-                "class": self.classes[each.kind],
-                "critical": each.kind in self.rules.critical,
-            }
-            | self._figures(each)
-            for each in sorted(self.cells, key=lambda each: each.change.value)
-            if each.condition is not None and each.kind is not None and each.change.value < self.least
-        ]
-
-    def described(self, name: str | None) -> dict[str, Any]:
-        basis, scores = self.found.get(name, ("none", None))
-        cells = {each.kind: each for each in self.cells if each.condition == name}
-        classes = {title: self._figures(cells.get(kind)) for kind, title in enumerate(self.classes)}
-        both: list[float | None] = [None, None]
-        if scores:
-            draws = scores.counts.reshape(-1, *scores.counts.shape[-3:])
-            both = list(map(figure, mean_iou(draws).mean(0)))
-            for score in (iou, precision, recall):
-                values = score(draws).mean(0)
-                for kind in scores.classes:
-                    classes[self.classes[kind]][score.__name__] = list(map(figure, values[:, kind]))
-        return {"basis": basis, **self._figures(cells.get(None)), "miou": both, "classes": classes}
-
-    def more_points(self, answered: int) -> int | None:
+    def more_points(self) -> int | None:
         """If the changes stay as they are, and an interval narrows with the root of the number of points."""
         to_pass, to_fail = [], []
-        for each in self.open:
+        for each in (one for one in self.open if one.basis == "points" and self.is_watched(one)):
             value, times = each.change.value, each.change.margin() / max(abs(each.change.value - self.least), 1e-3)
-            if each.basis == "points" and value > self.least:
+            if value > self.least:
                 to_pass.append(times**2)
-            elif each.basis == "points":
-                to_fail.append(max(times, each.change.margin(len(self.watched)) / -value) ** 2)
+            else:
+                to_fail.append(max(times, each.change.margin(self.tests) / -value) ** 2)
         if not to_pass and not to_fail:
             return None
-        return 50 * max(1, math.ceil(answered * ((min(to_fail) if to_fail else max(to_pass)) - 1) / 50))
+        return 50 * max(1, math.ceil(self.found[None].points * ((min(to_fail) if to_fail else max(to_pass)) - 1) / 50))
 
-    def _unsettled(self, cell: Cell) -> bool:
-        """A class that nobody named critical need not be shown to hold."""
-        named = cell.kind is None or cell.kind in self.rules.critical
-        return self.status(cell) in ("likely worse", "unclear" if named else "")
+    def _fails(self, figure: Figure) -> bool:
+        # A mask's regions are a crude stand-in for objects, so they only keep a pass back.
+        if self.status(figure) != "worse" or (figure.basis, figure.measure) == ("labels", "objects found"):
+            return False
+        upper = figure.change.value + figure.change.margin(len(self.figures))
+        far = upper < 2 * (self.least - FAR) and figure.basis != "mentor" and not self.rules.critical
+        return far or self.is_watched(figure)
 
-    def _figures(self, cell: Cell | None) -> dict[str, Any]:
-        if cell is None:
-            return {"change": None, "interval": None, "status": "unjudged"}
-        interval = cell.change.interval
-        return {"change": cell.change.value, "interval": interval and list(interval), "status": self.status(cell)}
+    def _is_open(self, figure: Figure) -> bool:
+        value, status = figure.change.value, self.status(figure)
+        if id(figure) not in self.own or figure.basis == "boxes":
+            fell = value < self.least if figure.basis == "boxes" else status in ("worse", "likely worse")
+            return fell and (self.is_watched(figure) or value < self.least - FAR)
+        if self.is_watched(figure):
+            return status not in ("holds", "better")
+        return value - figure.unseen - figure.change.error * (figure.basis == "points") < self.least - FAR
 
-    def _worst(self, cells: Sequence[Cell]) -> str:
-        cell = min(cells, key=lambda each: (each.condition is None, each.change.value))
-        what = "mIoU" if cell.kind is None else self.classes[cell.kind]
-        low, high = cell.change.interval or (None, None)
+    def _unread(self) -> Iterator[str]:
+        for key, what in ("unreadable", "could not be read"), ("left_out", "were trained on, and so are not judged"):
+            if own := {name: each[key] for name, each in self.conditions.items() if each[key]}:
+                yield f"{sum(own.values())} frames of {_some(list(own))} {what}."
+
+    def _unjudged(self) -> Iterator[str]:
+        """What has no figure may pass only where the candidate can't have made it worse."""
+        judged = [own for own in self.found.values() if own.basis in ("labels", "points") and None in own.figures]
+        if not judged:
+            yield {
+                "boxes": "boxes judge their own classes and not mIoU, so they can't pass a candidate alone.",
+                "mentor": "the mentor shows no clear fall, but it can't pass a candidate alone.",
+            }.get(self.found[None].basis, "there are no labels, boxes or answered points, and no mentor to judge by.")
+            return
+        blank = []
+        for name in self.conditions:
+            own = self.found[name]
+            if any(own is each for each in judged):
+                kinds = [kind for kind in range(len(self.classes)) if kind not in own.figures]
+                if risky := [self.classes[kind] for kind in kinds if self._may_have_fallen(own, kind)]:
+                    lack = "labelled pixels" if own.basis == "labels" else "answers"
+                    yield f"the models differ on {_some(risky)} in {name}, where too few {lack} judge that."
+            elif share_of(own.cells, disputed(own.cells)).max() > -self.least:
+                blank.append(name)
+        if blank:
+            yield f"the models differ in {_some(blank)}, where there are no labels or answered points."
+        seen = {each.kind for each in self.figures if each.basis != "mentor" and each.measure != "objects found"}
+        if unseen := [self.classes[kind] for kind in self.rules.critical if kind not in seen]:
+            yield f"the critical class {_some(unseen)} has too few pixels to be judged."
+
+    def _may_have_fallen(self, own: Measured, kind: int) -> bool:
+        """Of a class that has no figure in a condition that has others."""
+        unjudged = own.unlabelled if own.basis == "labels" else own.cells
+        lost, least_area = unjudged.sum(1) - unjudged.diagonal(), JUDGED_SHARE * own.cells.sum()
+        if kind not in self.critical:
+            return bool(lost[kind] >= least_area and share_of(own.cells, lost)[kind] > FAR - self.least)
+        by_boxes = [self.status(each) for each in own.further if (each.basis, each.kind) == ("boxes", kind)]
+        if share_of(own.cells, disputed(own.cells))[kind] <= -self.least or set(by_boxes or [""]) <= {
+            "holds",
+            "better",
+        }:
+            return False
+        if share_of(own.cells, disputed(unjudged) if self.rules.critical else lost)[kind] > -self.least:
+            return True
+        if own.basis != "labels" or own.scores is None:
+            return False
+        counts = own.scores.counts[..., kind, None]
+        if counts[0, WANTED]:
+            falls = (np.diff(score(counts)[:, 0]) < self.least for score in (iou, recall))
+            return bool(self.rules.critical) or any(falls)
+        # The labels lack it. That shows it to be absent, unless the model finds it where they are blank.
+        blank = np.array([own.cells[kind].sum(), own.cells[:, kind].sum()]) - (counts[:, UNION] + counts[:, HITS])[:, 0]
+        return bool(blank[0] - blank[1] >= least_area)
+
+    def _urgency(self, figure: Figure) -> tuple[bool, bool, bool, float]:
+        return not self.is_watched(figure), figure.condition is None, figure.measure != "IoU", figure.change.value
+
+    def _doubted(self, figure: Figure) -> str:
+        if not figure.firm:
+            count = self.found[figure.condition].points
+            return f"{figure.condition or 'the spot check'} has {count} answers, which are too few to settle it."
+        limit = self.least if self.is_watched(figure) else self.least - FAR
+        if figure.unseen and figure.change.value - figure.change.margin() >= limit:
+            return f"the models disagree on frames of {figure.condition or 'the drives'} that have no labels."
+        if self.status(figure) == "worse":
+            return f"{self._told(figure)}."
+        return f"{self._told(figure)}, so a fall of over {-limit:g} is not ruled out."
+
+    def _told(self, figure: Figure) -> str:
+        what = "judged mIoU" if figure.kind is None else self.classes[figure.kind]
+        what += "" if figure.measure == "IoU" else f" ({figure.measure})"
+        low, high = figure.change.interval or (None, None)
         spread = "on too few distinct frames for an interval" if low is None else f"{low:+z.1f} to {high:+z.1f}"
-        spread += " by the mentor, which errs too" * (cell.basis == "mentor")
-        return (
-            f"{what} changes by {cell.change.value:+z.1f} ({spread}) in {cell.condition or 'all conditions together'}"
-        )
+        spread += " by the mentor, which errs too" * (figure.basis == "mentor")
+        verb = "changes" if self.status(figure) == "worse" else "may change"
+        where = figure.condition or "all conditions together"
+        return f"{what} {verb} by {figure.change.value:+z.1f} ({spread}) in {where}"
+
+
+def _is_represented(own: Measured) -> bool:
+    """Whether labels speak for the whole condition: on its other frames, the models disagree hardly more often."""
+    if not own.unlabelled.any():
+        return True
+    rates = [1 - each.trace() / max(each.sum(), 1) for each in (own.unlabelled, own.cells - own.unlabelled)]
+    return bool(rates[0] <= (1.5 * rates[1] if own.basis == "labels" else 0) + 1e-3)
+
+
+def _some(names: Sequence[str]) -> str:
+    return ", ".join(names[:3]) + f" and {len(names) - 3} more" * (len(names) > 3)

@@ -1,10 +1,13 @@
 """Frames whose truth can be read off their pixels, and models that get it wrong in known ways."""
 
+import json
+
 import cv2
 import numpy as np
 
 from gold_seg.comparison.comparing import Options, compare
 from gold_seg.comparison.contenders import Contender
+from gold_seg.comparison.job import go_on
 from gold_seg.streams.base import Sample
 
 CLASSES = ["road", "tree", "car", "person", "train"]
@@ -51,3 +54,27 @@ def compared(folder, old, new, drives, classes=CLASSES, **keywords):
 def true_answers(points, samples, classes=CLASSES):
     frames = {each.name: truth_of(each.image) for each in samples}
     return {point["id"]: classes[frames[point["frame"]][point["y"], point["x"]]] for point in points}
+
+
+def drawn(folder):
+    return json.loads((folder / "points.json").read_text())["points"]
+
+
+def answered(folder, *contents, **options):
+    """Each of the `contents` is a file's answers, or all that it holds."""
+    files = [folder / f"given{number}.json" for number in range(len(contents))]
+    for file, each in zip(files, contents, strict=True):
+        file.write_text(json.dumps(each if "answers" in each else {"answers": each}))
+    return go_on(files, {}, {}, Options(**options), folder)
+
+
+def without_labels(samples):
+    return [Sample(each.name, each.image, camera=each.camera) for each in samples]
+
+
+def changed(name, change):
+    """A model whose ids are `change` of the truth and the sample."""
+    return Contender(name, name, lambda sample: change(truth_of(sample.image), sample).astype(np.uint8))
+
+
+EXACT = changed("exact", lambda ids, _: ids)

@@ -1,4 +1,5 @@
 import json
+import shlex
 import shutil
 
 import cv2
@@ -6,6 +7,7 @@ import pytest
 import torch
 
 from gold_seg.comparison.trained_on import TrainedOn, signature
+from gold_seg.paths import CONFIGS
 from tests.mentors import command
 from tests.mmseg_models import STREET_CONFIG, STREET_WEIGHTS, write_drive
 
@@ -38,14 +40,14 @@ def test_a_method_scores_as_in_a_run_of_its_own_whatever_came_before(school, tmp
         drives = "--input", *order, "--labels", *(each.with_name("labels") for each in order)
         results.append(compared(tmp_path / "out", *school.flags, "--candidate", "gold", *drives))
     assert results[0] == results[1]
-    assert results[0]["conditions"]["night"]["miou"] == pytest.approx(
+    assert results[0]["conditions"]["night"]["judged_miou"] == pytest.approx(
         [run["source"]["judged_miou"], run["judged_miou"]]
     )
     assert command("compare", *school.flags, "--candidate", "bn", *drives, "--work-dir", tmp_path / "run") == 2
 
 
 def test_each_camera_of_a_bag_scores_as_it_does_alone_and_its_points_name_its_frames(school, tmp_path):
-    from tests.streams.drives.test_bag import raw, write
+    from tests.streams.drives.bags import raw, write
 
     topics = {}
     for camera, frames in {"front": school.clean, "rear": school.night}.items():
@@ -58,7 +60,7 @@ def test_each_camera_of_a_bag_scores_as_it_does_alone_and_its_points_name_its_fr
     result = compared(tmp_path / "rig", *words, *rig, "--labels", tmp_path / "labels", "--points", 40)
     alone = compared(tmp_path / "alone", *words, *labelled(school.night), "--max-frames", 6)
     front, rear = result["conditions"].values()
-    assert front["frames"] == 6 and rear == alone["conditions"]["night"]
+    assert front["frames"] == 6 and rear | {"flicker": None} == alone["conditions"]["night"]
     points = json.loads((tmp_path / "rig" / "points.json").read_text())["points"]
     assert len(points) == 40 and all((tmp_path / f"labels/{each['frame']}.png").is_file() for each in points)
 
@@ -96,7 +98,7 @@ def test_graphs_score_as_the_models_that_they_were_exported_from(school, tmp_pat
     export = "export", *school.flags, "--size", 48, 64, "--adapting", "--out", tmp_path / "adapting.onnx"
     assert command(*export) == 0
     words = *school.flags, *labelled(school.night), "--candidate"
-    method = compared(tmp_path / "out", *words, "gold", "--cfg-options", "method.budget=1")
+    method = compared(tmp_path / "out", *words, "gold")
     graph = compared(tmp_path / "out", *words, tmp_path / "adapting.onnx")
     assert graph["change"] == pytest.approx(method["change"], abs=0.1) and abs(graph["change"]) > 1
 
@@ -126,9 +128,11 @@ def test_answers_need_no_model_and_a_second_round_asks_about_new_points(school, 
     tolerance = -compared(out, *words, "--answers", file)["change"] + 2
     new.unlink()
     first = compared(out, *words, "--answers", file, "--points", 100, "--tolerance", tolerance, "--critical", "r")
-    assert first["verdict"] == "unclear" and f"About {first['more_points']} more points" in capsys.readouterr().out
+    assert (first["verdict"], first["points_open"]) == ("unclear", 100)
     answer()
-    second = compared(out, "--answers", file)
+    file.rename(out / first["answers_files"].replace("*", "round2 (1)"))
+    assert command(*shlex.split(capsys.readouterr().out.splitlines()[-1])[1:]) == 0
+    second = json.loads((out / "comparison.json").read_text())
     assert (second["answers"], second["critical"]) == (112, ["r"])
     assert second["interval"][1] - second["change"] < first["interval"][1] - first["change"]
 
@@ -162,3 +166,65 @@ def test_a_checkpoint_of_other_classes_is_refused(tmp_path, capsys):
     words = "--input", write_drive(tmp_path / "fog", 2) / "images", "--candidate", tmp_path / "new.pth"
     assert command("compare", *STREET, *words, "--work-dir", tmp_path / "out") == 2
     assert "has other classes" in capsys.readouterr().err
+
+
+def test_a_drive_that_is_cut_off_or_built_in_is_no_ground_for_a_pass(school, tmp_path, monkeypatch):
+    drives = shutil.copytree(school.clean, tmp_path / "drives/day").parent
+    same = (
+        *school.flags,
+        "--candidate",
+        school.flags[-1],
+        "--input",
+        drives,
+        "--labels",
+        school.clean.with_name("labels"),
+    )
+    assert compared(tmp_path / "out", *same)["verdict"] == "pass"
+    (drives / "night.mp4").write_bytes(b"\0\0\0 ftypisom")
+    result = compared(tmp_path / "out", *same, "--strict", status=1)
+    assert result["reason"].startswith("night.mp4 is cut off")
+
+    monkeypatch.chdir(tmp_path)
+    words = CONFIGS / "carla/gold_day2night.py", "--candidate", "source", "--max-frames", 3, "--strict"
+    result = compared(tmp_path / "out", *words, status=1)
+    assert "built-in" in result["reason"] and "built-in" in result["input"]["name"]
+
+
+def test_files_to_share_name_no_folder_and_the_frames_to_label_are_read_back(school, tmp_path):
+    writer = cv2.VideoWriter(str(video := tmp_path / "monday.avi"), cv2.VideoWriter.fourcc(*"MJPG"), 10, (64, 48))
+    for each in sorted(school.clean.iterdir()):
+        writer.write(cv2.imread(str(each)))
+    writer.release()
+    words = *school.flags, "--candidate", blinded(school, tmp_path / "model.pth"), "--input", video
+    result = compared(out := tmp_path / "out", *words, "--points", 5)
+    assert result["flicker"] and result["to_label"][0]["frame"].startswith("monday/0000")
+    for name in "report.html", "comparison.json", "points.html", "points.json", "conditions.csv", "to_label.txt":
+        assert str(tmp_path.parent) not in (out / name).read_text()
+    names = (out / "to_label/ImageSets/Segmentation/default.txt").read_text().split()
+    assert sorted(names) == sorted((out / "to_label.txt").read_text().split())
+    assert all((out / f"to_label/JPEGImages/{name}.jpg").is_file() for name in names)
+    again = compared(tmp_path / "again", *words, "--labels", out / "to_label")
+    assert (again["labels_frames"], again["judged_miou"][0]) == (len(names), 100)
+
+
+def test_a_class_map_and_a_height_hold_for_both_models_the_points_and_the_boxes(school, tmp_path):
+    (tmp_path / "map.csv").write_text("id,name,model\n0+1,ground,red+green\n2,car,blue\n")
+    (tmp_path / "boxes").mkdir()
+    (tmp_path / "boxes/00.txt").write_text("2 0.5 0.5 1 1\n3 0.5 0.5 1 1\n")
+    words = *school.flags, "--candidate", blinded(school, tmp_path / "new.pth"), *labelled(school.clean), "--height", 96
+    words += "--class-map", tmp_path / "map.csv", "--boxes", tmp_path / "boxes", "--critical", 2
+    result = compared(tmp_path / "out", *words)
+    assert (result["classes"], result["critical"], list(result["objects"])) == (["ground", "car"], ["car"], ["car"])
+    assert result["verdict"] == "fail" and result["by_class"]["car"]["iou"][0] > 80
+    assert compared(tmp_path / "out", "--points", 20, "--critical", 1)["critical"] == ["ground"]
+    assert all(each["y"] < 48 for each in json.loads((tmp_path / "out/points.json").read_text())["points"])
+
+
+def test_workers_give_the_same_result(school, tmp_path, monkeypatch):
+    ray = pytest.importorskip("ray")
+    start, small = ray.init, {"num_cpus": 1, "object_store_memory": 80 * 2**20}
+    monkeypatch.setattr(ray, "init", lambda *words, **options: start(*words, **options, **small))
+    words = *school.flags, "--candidate", "gold", "--calibration", school.calibration, "--points", 30
+    words += "--input", school.night, school.other_night
+    assert compared(tmp_path / "spread", *words, "--ray", "local") == compared(tmp_path / "here", *words)
+    assert (tmp_path / "spread/points.json").read_text() == (tmp_path / "here/points.json").read_text()

@@ -54,6 +54,28 @@ def test_a_table_renames_cuts_and_joins_however_it_was_saved(tmp_path, encoding,
     assert frames_by_condition(tmp_path, drives, conditions=tmp_path / "mine.csv") == {"a": 6, "Dämmerung": 9, "c": 4}
 
 
+@pytest.mark.parametrize(
+    "text", ["sep=;\ndrive;from;to;condition\n7;3,0;6;rain", "drive,first,last,condition,notes\n7.0,3.0,6.0,rain,wet"]
+)
+def test_a_table_is_read_as_a_spreadsheet_leaves_it(tmp_path, text):
+    (tmp_path / "mine.csv").write_text(text)
+    assert frames_by_condition(tmp_path, {"007": drive(10)}, conditions=tmp_path / "mine.csv") == {"007": 6, "rain": 4}
+
+
+def test_drives_with_spaces_at_their_ends_are_found_in_their_own_table(tmp_path):
+    drives = {" a": drive(4), "a ": drive(5, 1)}
+    frames_by_condition(tmp_path, drives)
+    assert frames_by_condition(tmp_path, drives, conditions=tmp_path / "conditions.csv") == {"a": 9}
+
+
+def test_a_method_keeps_its_state_where_a_drives_weather_changes(tmp_path):
+    calls = []
+    candidate = Contender("", "", lambda sample: calls.append("frame") or truth_of(sample.image), calls.append)
+    result = compared(tmp_path, OLD, candidate, {"trip": [*drive(12), *drive(12, 1, 0.2)]})
+    assert list(result["conditions"]) == ["day", "night"]
+    assert calls == ["", *["frame"] * 24]
+
+
 def test_the_written_table_holds_no_formula_and_reads_back(tmp_path):
     drives = {"=1+1": drive(4), '\'a, "b"': drive(5, 1)}
     first = frames_by_condition(tmp_path, drives)
@@ -71,6 +93,10 @@ def test_the_written_table_holds_no_formula_and_reads_back(tmp_path):
         ("first,last,condition\n3,2,x", "within 1 to 4"),
         ("first,last,condition\n1,3,x\n3,4,y", "frame 3 of a is in both"),
         ("drive,condition\na,", "no name"),
+        ("since,until,condition\n1,2,x", "It has 'since'"),
+        ("first,from,condition\n1,2,x", "'first' twice"),
+        ("drive,condition\na,rain, light", "more cells"),
+        ("first,condition\n1.5,x", "within 1 to 4"),
     ],
 )
 def test_a_faulty_table_is_refused(tmp_path, text, message):

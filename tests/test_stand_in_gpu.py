@@ -23,7 +23,7 @@ def build():
 #: In the order in which they run. Each gets --device, and writes to a place with its name.
 LINES = {
     "mmseg": "test STREET --labels drive/labels --video --save-predictions",
-    "mmseg_gradients": "test STREET --labels drive/labels --cfg-options method.budget=1.35",
+    "mmseg_gradients": "test STREET --labels drive/labels --method gold-paper",
     "tent": "test STREET --labels drive/labels --method tent --max-frames 2",
     "calibrate": "calibrate MODEL --input CLEAN --steps 3 --mentor BACKBONE",
     "calibrate_few": "calibrate MODEL --input CLEAN --steps 3",

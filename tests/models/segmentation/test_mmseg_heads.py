@@ -83,7 +83,7 @@ def test_they_predict_as_before_and_adapt(build, mode, caplog):
     plain = logits_of(model, frame)
     with gold_seg.adapt(model, "source"):
         torch.testing.assert_close(logits_of(model, frame), plain)
-    with gold_seg.adapt(model, budget=3.4) as adaptation:
+    with gold_seg.adapt(model, "gold-paper", lr=0.01) as adaptation:
         adapted = [logits_of(model, frame) for _ in range(3)][-1]
         assert adaptation.events == []
     assert adapted.isfinite().all() and adapted.shape == plain.shape and not torch.allclose(adapted, plain)

@@ -16,7 +16,8 @@ from gold_seg.models.files.checkpoints import weights_digest
 from tests.mmseg_models import foggy_samples, logits_of, same_weights, street_model
 from tests.models.segmentation.modules import frames
 
-FRAMES = frames(4)
+#: In full contrast, so that the statistics alone change the logits by twice the widest tolerance here.
+FRAMES = [each.round() for each in frames(4)]
 
 
 class Plain(nn.Module):
@@ -48,7 +49,7 @@ def method(request):
 @pytest.fixture(scope="module")
 def expected(method):
     logits = adapted(Plain(), method)
-    assert (logits - play(Plain())).abs().max() > 0.1
+    assert (logits - play(Plain())).abs().max() > 0.2
     return logits
 
 
@@ -158,7 +159,7 @@ def test_a_model_that_switches_autograd_off_itself_adapts_only_without_gradients
                 return super().forward(images)
 
     with pytest.raises(gold_seg.UserError, match="plain gold"):
-        gold_seg.adapt(model := Blocked(), budget=1.35)
+        gold_seg.adapt(model := Blocked(), "tent")
     assert torch.equal(play(model), play(Plain())) and model.head.weight.requires_grad
     with gold_seg.adapt(model), gold_seg.adapt(plain := Plain()):
         assert torch.equal(play(model), play(plain))

@@ -21,13 +21,8 @@ from gold_seg.export.checkpoint import write_checkpoint
 from gold_seg.export.frozen_graph import write_frozen_graph
 from gold_seg.export.options import MOST_FRAMES, GraphOptions
 from gold_seg.methods.registry import find_method, method_settings
-from gold_seg.models.files.checkpoints import (
-    load_weights,
-    read_checkpoint,
-    saved_from_wrapper,
-    weights_digest,
-    without_wrapper,
-)
+from gold_seg.migrate.states import run_state
+from gold_seg.models.files.checkpoints import load_weights, read_checkpoint, weights_digest
 from gold_seg.models.predictors.base import Predictor
 from gold_seg.models.predictors.loading import load_predictor
 from gold_seg.models.segmentation.base import SegmentationNetwork
@@ -69,15 +64,16 @@ def export(
     size = size or tuple(recipe["frame_size"])
     with claimed(out, [*settings.input_paths(), *(data or {}).get("input", ())]):
         predictor, frames = _model_and_frames(settings, data, size)
-        model, weights = predictor.network.model, state["identity"]["weights"]
-        if predictor.description["weights_sha256"] != weights and not saved_from_wrapper(weights, model):
+        model, weights = predictor.network.model, predictor.description["weights_sha256"]
+        state = run_state(state, model, weights)
+        if state["identity"]["weights"] != weights:
             raise UserError(
                 f"{settings.checkpoint or settings.model} no longer has the weights that the run in {folder} started "
                 "from. Pass those as --checkpoint."
             )
         if settings.checkpoint is None and _holds_weights_of(out, model):
             raise UserError(f"--out {out} holds the source weights, which would be lost. Choose another name.")
-        model.load_state_dict(model.state_dict() | without_wrapper(recipe["changes"]))
+        model.load_state_dict(model.state_dict() | state["export"]["changes"])
         model.to(memory_format=torch.contiguous_format)  # type: ignore[call-overload]
         with replacing(out) as partial:
             if out.suffix.lower() == ".onnx":

@@ -78,11 +78,6 @@ class MeanIoU(Metric):
         super().__init__(classes)
         self.scored = np.arange(len(classes)) != void
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        super().load_state_dict(state)
-        # Earlier releases did not count the labelled pixels, for which the union then stands.
-        self.counts = {part: table[[0, 1, -1]] for part, table in self.counts.items()}
-
     def count(self, sample: Sample, prediction: np.ndarray) -> np.ndarray:
         label, classes = np.asarray(sample.label), len(self.classes)
         if (strangers := label[(label >= classes) & (label != NO_CLASS) & (label != IGNORE)]).size:

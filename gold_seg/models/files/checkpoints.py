@@ -24,7 +24,6 @@ from gold_seg.models.files.restricted_pickle import load_restricted, plain
 
 logger = logging.getLogger(__name__)
 _DAMAGED = "is cut off or damaged. Download or copy it again"
-_WRAPPED = "_orig_mod."
 
 
 class Checkpoint(NamedTuple):
@@ -152,20 +151,6 @@ def weights_digest(model: nn.Module, prefix: str = "") -> str:
             digest.update(f"{prefix}{name}{list(tensor.shape)}".encode())
             digest.update(tensor.detach().to("cpu", torch.float32).contiguous().numpy().tobytes())
     return digest.hexdigest()
-
-
-def saved_from_wrapper(digest: object, model: nn.Module) -> bool:
-    """Whether a release hashed these weights by the names that they have in a `torch.compile` wrapper."""
-    return digest == weights_digest(model, _WRAPPED)
-
-
-def without_wrapper(saved: Any) -> Any:
-    """What was saved from such a wrapper, with the model's own names."""
-    if isinstance(saved, dict):
-        return {without_wrapper(key): without_wrapper(value) for key, value in saved.items()}
-    if isinstance(saved, list):
-        return [without_wrapper(value) for value in saved]
-    return saved.removeprefix(_WRAPPED) if isinstance(saved, str) else saved
 
 
 def _fault(path: Path, start: bytes) -> str:

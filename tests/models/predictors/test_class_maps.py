@@ -183,3 +183,18 @@ def test_a_graph_has_the_users_classes_and_height(tmp_path, flags):
     notes = {key: json.loads(text) for key, text in session.get_modelmeta().custom_metadata_map.items()}
     assert notes["classes"] == ["road", "green", "car"]
     assert np.array_equal(np.array(notes["ids"])[logits[0].argmax(0)][label != 4], np.array(IDS)[label][label != 4])
+
+
+@pytest.mark.slow
+def test_an_adapting_run_saves_the_users_ids_and_is_exported_and_resumed_with_its_table_alone(tmp_path, capsys):
+    onnxruntime = pytest.importorskip("onnxruntime")
+    run, flags = tmp_path / "run", ["--model", write_model(tmp_path), *write_scenes(tmp_path, IDS), "--height", 96]
+    flags += ["--class-map", table(tmp_path)]
+    assert command("prototypes", *flags, "--out", tmp_path / "prototypes.safetensors") == 0
+    assert "never occur: traffic light." in capsys.readouterr().out
+    assert command("adapt", *flags, "--save-predictions", "--work-dir", run) == 0
+    assert set(np.unique(Image.open(run / "predictions/3.png"))) == {0, 5, 8}
+    table(tmp_path, TABLE.replace("car,car", "car,car+4"))
+    assert command("adapt", *flags, "--save-predictions", "--work-dir", run, "--resume") == 2
+    assert command("export", run, "--out", tmp_path / "run.onnx") == 0
+    assert onnxruntime.InferenceSession(tmp_path / "run.onnx").get_outputs()[0].shape == [1, 3, 96, 128]

@@ -174,7 +174,7 @@ class Work:
 
 def finished(cells: list[Cell], folder: Path, plots: bool = False, **options: Any) -> list[Outcome]:
     """Run a grid. No table may have a hole."""
-    outcomes = run_grid(cells, folder, plots=plots, **options)
+    outcomes = run_grid(cells, folder, plots=plots, quiet=True, **options)
     for each in outcomes:
         if each.failure:
             raise UserError(f"The cell {each.cell} failed: {each.failure.message}")

@@ -31,6 +31,7 @@ def run_grid(
     plots: bool = True,
     titles: Mapping[str, str] | None = None,
     keep: Collection[str] = (),
+    quiet: bool = False,
 ) -> list[Outcome]:
     """A dry run lists each cell as finished or missing, and writes nothing.
 
@@ -59,7 +60,9 @@ def run_grid(
                     each.failure = failures.get(each.folder)
                     if not each.failure:
                         _read(each, folder)
-            _report(outcomes, folder, plots, titles or {})
+            summary = _report(outcomes, folder, plots, titles or {})
+            if not quiet:
+                print(summary)
     return outcomes
 
 
@@ -117,7 +120,8 @@ def _run(missing: Mapping[str, Outcome], folder: Path, workers: Workers, apart: 
     return failures
 
 
-def _report(outcomes: list[Outcome], folder: Path, with_plots: bool, titles: Mapping[str, str]) -> None:
+def _report(outcomes: list[Outcome], folder: Path, with_plots: bool, titles: Mapping[str, str]) -> str:
+    """Write the grid's files, and return its first table and its failures."""
     write_json(folder / "grid.json", {"cells": [each.describe() for each in outcomes]})
     tables = tabulate(outcomes, titles)
     # The byte-order mark makes spreadsheets read UTF-8.
@@ -128,7 +132,7 @@ def _report(outcomes: list[Outcome], folder: Path, with_plots: bool, titles: Map
     failed = "".join(["\n## Failed\n\n", *failures]) if failures else ""
     shown = "".join(["\n## Plots\n", *(f"\n![]({name})\n" for name in plots)]) if plots else ""
     _write(folder / "tables.md", (as_markdown(tables) + failed + shown).encode(errors="replace"))
-    print(f"\n{as_markdown(tables[:1])}{failed}\nAll tables and plots: {folder / 'tables.md'}")
+    return f"\n{as_markdown(tables[:1])}{failed}\nAll tables and plots: {folder / 'tables.md'}"
 
 
 def _write_montage(outcomes: list[Outcome], folder: Path, titles: Mapping[str, str]) -> list[str]:

@@ -16,15 +16,24 @@ from gold_seg.runs.loop import Run
 from gold_seg.storage import write_json
 from gold_seg.streams.fingerprints import fingerprint_files
 from gold_seg.studies.alignment import AlignmentRun
-from gold_seg.studies.code import method_digest, own_folders, revision, without_layout
+from gold_seg.studies.code import method_digest, revision, without_layout
 from gold_seg.studies.efficiency import EfficiencyRun
 from gold_seg.studies.plan import Cell
 
 RUNS: dict[str | None, type[Run]] = {None: Run, "alignment": AlignmentRun, "efficiency": EfficiencyRun}
 #: The entries of a run's identity that only opening its files can tell.
-CONTENT = ("model", "preprocessing", "data", "weights", "input", "labels", "source images")
-#: These count where the settings name a file. Otherwise they follow from the clean frames.
-SOURCE_FILES = ("prototypes", "calibration")
+CONTENT = (
+    "model",
+    "preprocessing",
+    "data",
+    "weights",
+    "input",
+    "labels",
+    "source images",
+    "prototypes",
+    "calibration",
+    "clean",
+)
 #: The settings that count as they are written.
 LITERAL = (
     "task",
@@ -45,11 +54,11 @@ def inputs_of(cell: Cell) -> RunSettings:
     """Settings that open the cell's model and data. Most cells share them, so a grid opens each once."""
     data = cell.run.data
     seed = cell.run.seed if data.get("mixed") or data.get("class_order") == "dirichlet" else 0
-    return dataclasses.replace(cell.run, method={"name": "source"}, clean=[], batch_size=1, seed=seed)
+    return dataclasses.replace(cell.run, method={"name": "source"}, batch_size=1, seed=seed)
 
 
 def digest_inputs(settings: RunSettings) -> str:
-    return _content(Experiment(settings), settings)
+    return _content(Experiment(settings))
 
 
 def folder_name(cell: Cell, inputs: str) -> str:
@@ -57,12 +66,10 @@ def folder_name(cell: Cell, inputs: str) -> str:
     name = cell.method if cell.method.endswith(".py") else cell.method.lower()
     literal = {key: getattr(cell.run, key) for key in LITERAL}
     device = cell.run.device if cell.probe == "efficiency" else None
-    kind = find_method(name, cell.run.task)
-    clean = [_frames(each) for each in cell.run.clean] if own_folders(kind) else []
-    key = _digest([inputs, cell.method_values, literal, clean, cell.probe, device])
+    key = _digest([inputs, cell.method_values, literal, cell.probe, device])
     files = [Path(name).expanduser()] if name.endswith(".py") else []
     files += [Path(__file__).with_name(f"{cell.probe}.py")] if cell.probe else []
-    code = method_digest(kind, files, bool(clean))
+    code = method_digest(find_method(name, cell.run.task), files, bool(cell.run.clean))
     return f"{Path(name).stem}-{key[:16]}-{code}"
 
 
@@ -72,11 +79,11 @@ def run_cell(cell: Cell, inputs: str, folder: Path) -> None:
         if (folder / work_dir.RESULTS).exists():
             return  # by another grid with the same cells, since this one looked
         experiment = Experiment(dataclasses.replace(cell.run, work_dir=str(folder)))
-        if _content(experiment, cell.run) != inputs:
+        if _content(experiment) != inputs:
             raise UserError("Its model or data is not what the grid began with: it changed, or differs between nodes.")
         identity = experiment.identity()
         # A probe's measurements are not part of the saved state.
-        state = None if cell.probe else work_dir.saved_state(folder, identity)
+        state = None if cell.probe else work_dir.saved_state(folder, identity, experiment.predictor.network.model)
         write_json(folder / MEASURED, {"revision": revision()})
         RUNS[cell.probe](experiment, identity, folder, state).to_the_end()
         (folder / work_dir.STATE).unlink()
@@ -101,9 +108,8 @@ def run_cell_apart(cell: Cell, inputs: str) -> dict[str, bytes]:
         return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
 
 
-def _content(experiment: Experiment, settings: RunSettings) -> str:
-    identity = experiment.identity()
-    keys = [*CONTENT, *(key for key in SOURCE_FILES if getattr(settings, key))]
+def _content(experiment: Experiment) -> str:
+    identity, settings = experiment.identity(), experiment.settings
     # So that a setting which a later release adds, and leaves unset, makes no new key.
     identity["data"] = {key: value for key, value in identity["data"].items() if value is not None}
     model_file = settings.model.rpartition(":")[0] if isinstance(settings.model, str) else ""
@@ -111,14 +117,7 @@ def _content(experiment: Experiment, settings: RunSettings) -> str:
     named = (str(settings.data.get(key)) for key in ("input", "source"))
     archives = fingerprint_files(Path(name).expanduser() for name in named if name.lower().endswith(".npz"))
     code = model_file.endswith(".py") and without_layout(Path(model_file).expanduser().read_bytes())
-    return _digest([[identity[key] for key in keys], archives, code])
-
-
-def _frames(location: str) -> str:
-    """A digest of its files, or else its name, such as `source`."""
-    if not (path := Path(location).expanduser()).exists():
-        return location
-    return fingerprint_files(filter(Path.is_file, [path, *sorted(path.rglob("[!.]*"))]))
+    return _digest([[identity[key] for key in CONTENT], archives, code])
 
 
 def _digest(content: Any) -> str:

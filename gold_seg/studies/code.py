@@ -24,13 +24,12 @@ FOLLOWED = ("methods", "gold", "gated", "calibration", "mentor", "finetuning")
 
 def method_digest(kind: type[Method], others: Iterable[Path], with_clean_frames: bool) -> str:
     """`others` are further files that run, such as that of a method of the user's own."""
-    calibration = [PACKAGE / "calibration"] * with_clean_frames
-    return code_digest([*_homes(kind), *own_folders(kind), *calibration, *others])
-
-
-def own_folders(kind: type[Method]) -> list[Path]:
-    """The kinds of GOLD have one. All of it counts as their code, and they alone learn from clean frames."""
-    return [each.parent for each in _homes(kind) if each.is_relative_to(PACKAGE) and each.parent.name != "methods"]
+    modules = (sys.modules.get(each.__module__) for each in kind.__mro__ if issubclass(each, Method))
+    files = [Path(name) for each in modules if (name := getattr(each, "__file__", None))]
+    # A method with a folder of its own is all of that folder.
+    folders = [each.parent for each in files if each.is_relative_to(PACKAGE) and each.parent.name != "methods"]
+    source_side = [PACKAGE / "calibration", PACKAGE / "runs/clean.py"] * with_clean_frames
+    return code_digest([*files, *folders, *source_side, *others])
 
 
 def code_digest(places: Iterable[Path]) -> str:
@@ -70,11 +69,6 @@ def revision() -> str:
         return git("rev-parse", "--short", "HEAD") + "+" * bool(git("status", "--porcelain", PACKAGE.name))
     except (OSError, subprocess.CalledProcessError):
         return importlib.metadata.version("gold-seg")
-
-
-def _homes(kind: type[Method]) -> list[Path]:
-    modules = (sys.modules.get(each.__module__) for each in kind.__mro__ if issubclass(each, Method))
-    return [Path(name) for each in modules if (name := getattr(each, "__file__", None))]
 
 
 def _files(places: Iterable[Path]) -> Iterator[Path]:

@@ -9,7 +9,6 @@ from typing import Any, Literal
 
 from gold_seg.errors import UserError, unknown_name
 from gold_seg.methods.base import Method
-from gold_seg.methods.migrations import GOLD_IGNORES
 from gold_seg.methods.registry import find_method, method_settings
 from gold_seg.models.files.config_files import read_config_file
 from gold_seg.runs.config import RunSettings, find_config, read_run_config, resolve
@@ -119,7 +118,7 @@ def plan(grid: Grid, options: Options, chosen_settings: Sequence[str] = ()) -> l
 
 def _require_takers(cells: list[Cell], keys: set[str], settings: list[Setting]) -> None:
     """A method passes over the `method.` keys that it lacks, so a typo must be caught here."""
-    known = {name for cell in cells for name in (*cell.method_values, *_also_taken(cell.method, cell.run.task))}
+    known = {name for cell in cells for name in cell.method_values}
     if stray := sorted(keys - known):
         raise unknown_name("setting of the grid's methods:", stray[0], known)
     for setting in settings:
@@ -128,20 +127,17 @@ def _require_takers(cells: list[Cell], keys: set[str], settings: list[Setting]) 
             logger.warning("The setting '%s' is left out: none of the methods has %s.", setting.name, lacking)
 
 
-def _also_taken(method: str, task: str) -> set[str]:
-    """The settings of the other task, which `gold` takes too."""
-    return set(GOLD_IGNORES[task]) if method.lower() == "gold" else set()
-
-
 def _runs(
     config: Options, shared: Options, method: str, kind: type[Method], settings: list[Setting]
 ) -> Iterator[tuple[Setting, RunSettings, Options]]:
     """A method that has none of the settings runs once, as a reference."""
-    names = {each.name for each in dataclasses.fields(kind.Settings)} | _also_taken(method, config["task"])
+    names = {each.name for each in dataclasses.fields(kind.Settings)}
     shared = {key: value for key, value in shared.items() if _method_keys({key: value}) <= names}
     own = [each for each in settings if "method" in each.options or _method_keys(each.options) <= names]
     for setting in [each for each in own if each.options.get("method", method) == method] or [Setting()]:
         run = resolve(config, _overlaid(shared, setting.options) | {"method": method})
+        if not (kind.takes_calibration or kind.takes_prototypes):
+            run = dataclasses.replace(run, clean=[])  # so that its cells outlast a change of those frames
         values = {key: value for key, value in run.method.items() if key != "name"}
         yield setting, run, dataclasses.asdict(method_settings(kind, run.task, values))
 

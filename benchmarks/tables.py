@@ -4,9 +4,10 @@ import math
 import re
 import shutil
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from statistics import fmean
 
 from suite import classification, growth, scores
@@ -25,6 +26,8 @@ PAGES = (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
 PICTURE = ROOT / "docs/images/methods.png"
 MARKED = re.compile(r"(<!-- table: (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
 CHANGES = "In brackets is the change from the model that is not adapted, with its 90 % interval from the frames."
+BOX_SCORE = "This is the box score of `compare`, as a mean over people, vehicles, traffic lights and signs. "
+BASES = ("labels", "points", "mentor")
 LABELLED = [name for name, case in CASES.items() if not case.boxes]
 BOXED = [name for name, case in CASES.items() if case.boxes]
 TIMED = [name for name, case in CASES.items() if case.timed]
@@ -44,13 +47,13 @@ def shown(score: Score, column: str = "") -> str:
     return f"{score.value:.1f}" + f" ({signed(score.change)} ± {score.margin:.1f})" * (column != "source")
 
 
-def by_row(work: Work, cases: Iterable[str]) -> Sheet:
+def by_row(work: Work, cases: Sequence[str]) -> Sheet:
     rows = [
         [CASES[case].title, row.title, frames, *(shown(own[name], name) for name in work.columns)]
         for case, row, frames, own in scores.measure(work, work.at_hand(cases), work.columns)
     ]
     headings = ["model", "data", "frames", *(each.title for each in work.columns.values())]
-    return sheet(headings, rows, work.device, 2, CHANGES)
+    return sheet(headings, rows, work.device, 2, BOX_SCORE * CASES[cases[0]].boxes + CHANGES)
 
 
 def headline(work: Work) -> Sheet:
@@ -138,9 +141,19 @@ def estimates(work: Work) -> Sheet:
 
 def verdict_counts(work: Work) -> Sheet:
     tally, said = sum(_tallies(work).values(), Counter()), ("pass", "unclear", "fail")
-    kinds = ((basis, truth) for basis in ("labels", "points", "mentor") for truth in ("fine", "worse", "harmed"))
-    rows = ([*kind, *(tally[" ".join([*kind, each])] for each in said)] for kind in kinds)
-    return sheet(["basis", "the pair is", *said], rows, work.device, 2)
+    rows = [
+        [*kind, *(tally[prefix + " ".join([*kind, each])] for prefix in ("", "default ") for each in said)]
+        for kind in product(BASES, ("fine", "worse", "harmed"))
+    ]
+    headings = ["basis", "the pair is", *said, *(f"{each}, by default" for each in said)]
+    return sheet(headings, rows, work.device, 2, "By default, no class is named with `--critical`.")
+
+
+def better(work: Work) -> Sheet:
+    tally, said = sum(_tallies(work).values(), Counter()), ("yes", "unclear", "no")
+    kinds = product(BASES, ("gain", "small gain", "loss"))
+    rows = ([*kind, *(tally[" ".join(["better", *kind, each])] for each in said)] for kind in kinds)
+    return sheet(["basis", "labels show a", *(f"better: {each}" for each in said)], rows, work.device, 2)
 
 
 def errors(work: Work, methods: Sequence[str], streams: Sequence[str]) -> Sheet:
@@ -159,7 +172,7 @@ TABLES: dict[str, Callable[[Work], Sheet]] = {
     "curve": curve,
     "errors": partial(errors, methods=classification.EVERYWHERE, streams=list(classification.STREAMS)),
     "further": partial(errors, methods=classification.FURTHER, streams=["cifar"]),
-    **{each.__name__: each for each in (estimates, cost, overhead)},
+    **{each.__name__: each for each in (estimates, better, cost, overhead)},
     "verdicts": verdict_counts,
     "growth": memory_growth,
 }

@@ -13,6 +13,13 @@ WIDTH = CLASSES + 1
 #: Of blue, green and red in 0..255. The authors divide by 255 after normalising.
 MEAN, STD = (72.3923111, 82.90893555, 73.15840149), (45.3192215, 46.15289307, 44.91483307)
 EPS = 1e-3
+CITYSCAPES = {
+    **{"road": (128, 64, 128), "sidewalk": (244, 35, 232), "building": (70, 70, 70), "wall": (102, 102, 156)},
+    **{"fence": (190, 153, 153), "pole": (153, 153, 153), "traffic light": (250, 170, 30)},
+    **{"traffic sign": (220, 220, 0), "vegetation": (107, 142, 35), "terrain": (152, 251, 152), "sky": (70, 130, 180)},
+    **{"person": (220, 20, 60), "rider": (255, 0, 0), "car": (0, 0, 142), "truck": (0, 0, 70), "bus": (0, 60, 100)},
+    **{"train": (0, 80, 100), "motorcycle": (0, 0, 230), "bicycle": (119, 11, 32)},
+}
 
 
 def conv(inputs: int, outputs: int, size: int, stride: int = 1, dilation: int = 1) -> nn.Module:
@@ -47,6 +54,8 @@ class Pyramid(nn.Module):
 
 class ESPNet(nn.Module):
     """From RGB in [0, 1]. The layers have the checkpoint's names, where level n is at 1/2ⁿ of the frame's size."""
+
+    dataset_meta = dict(classes=list(CITYSCAPES), palette=list(CITYSCAPES.values()))
 
     def __init__(self) -> None:
         super().__init__()

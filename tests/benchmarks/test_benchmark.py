@@ -10,7 +10,9 @@ import run
 import torch
 import torch.nn.functional as F
 from PIL import Image
+from suite import scores
 from suite.figures import ROOT, Sheet, read_figures, record
+from suite.frames import Frame
 from suite.plan import ALL, CASES, Case, Row
 from suite.work import Work, rgb
 
@@ -80,10 +82,22 @@ def test_a_fine_tuned_model_is_scored_compared_and_timed(school, words, tmp_path
     tables, model = read_figures(tmp_path / "figures.json"), school.model()
     model.load_state_dict(torch.load(next(tmp_path.glob("efficientvit/finetuning-*/model.pth"))))
     assert figures(tables["open"].rows[1][4])[0] == pytest.approx(plain_miou(model, school.other_night), abs=0.06)
-    counts = {tuple(row[:2]): list(map(int, row[2:])) for row in tables["verdicts"].rows[1:]}
+    counts = {tuple(row[:2]): list(map(int, row[2:5])) for row in tables["verdicts"].rows[1:]}
     assert sum(sum(each) for (basis, _), each in counts.items() if basis == "points") == 4 * 2 * 10
     assert counts["labels", "harmed"][2] >= 1 and counts["points", "harmed"][0] == 0
     assert tables["estimates"].rows[1][:2] == ["mIoU", "4"] and "Tiny" in tables["overhead"].rows[0]
+
+
+def test_boxes_score_the_objects_that_are_found_and_the_pixels_that_lie_on_them(tmp_path):
+    """The source finds one of two cars. The other model finds both, one as a truck, and as much again beside them."""
+    (tmp_path / "0.txt").write_text("13 0 0 10 10\n13 20 0 30 10\n")
+    source, own = np.zeros((2, 32, 32), np.uint8)
+    source[:10, :10], own[:20, :10], own[:20, 20:30] = 13, 13, 14
+    counts = scores._box_counts(Frame(tmp_path / "0.jpg", tmp_path / "0.txt"), [source, own])
+    own[10:] = 0
+    exact = scores._box_counts(Frame(tmp_path / "0.jpg", tmp_path / "0.txt"), [source, own])
+    assert scores._box_score(np.stack([counts] * 2)) == pytest.approx((200 / 3 / 4, 0, 0))
+    assert scores._box_score(np.stack([exact] * 2)) == pytest.approx((100 / 4, 100 / 3 / 4, 0))
 
 
 def test_a_table_that_fails_or_lacks_its_data_keeps_its_figures(words, tmp_path, capsys):

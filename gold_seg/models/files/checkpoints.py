@@ -60,7 +60,7 @@ def read_checkpoint(path: str | os.PathLike[str], *, trust: bool = False) -> Che
     if metadata is not None:
         notes = {name: _parse_json(text) for name, text in metadata.items() if name != origin.KEY}
         content = {"state_dict": content, "meta": notes}
-    record = (metadata or {}).get(origin.KEY) or _record_in(content)
+    record = metadata.get(origin.KEY) if metadata else _record_in(content)
     weights = _chosen_weights(content, path, key)
     if not weights:
         found = f"the keys {_some(list(map(str, content)))}" if isinstance(content, Mapping) else type(content).__name__
@@ -68,7 +68,7 @@ def read_checkpoint(path: str | os.PathLike[str], *, trust: bool = False) -> Che
     weights = {name.replace("_orig_mod.", ""): tensor for name, tensor in weights.items()}  # torch.compile's
     while all(name.startswith("module.") for name in weights):
         weights = _without_prefix(weights, "module.")
-    meta = plain(found) if isinstance(content, Mapping) and isinstance(found := content.get("meta"), Mapping) else {}
+    meta = plain(content["meta"]) if isinstance(content, Mapping) and isinstance(content.get("meta"), Mapping) else {}
     return Checkpoint(weights, meta, content, metadata, origin.read_record(record, path))
 
 

@@ -211,7 +211,9 @@ class LabelReader(MaskFiles):
             return np.array([_INVALID if number is None else number for number in ids], np.int16)
         table[IGNORE] = IGNORE
         if user_ids := self._rules.user_ids:
-            table = np.array([each if each in (_INVALID, IGNORE) else user_ids.get(each, IGNORE) for each in table])
+            table = np.array(
+                [each if each in (_INVALID, IGNORE) else user_ids.get(each, IGNORE) for each in table.tolist()]
+            )
         table[(table >= self._count) & (table != IGNORE)] = _INVALID
         return table
 

@@ -105,10 +105,10 @@ def tallied(
     tally, labels = Counter(pairs=1), [each.label for each in labelled.read()]
     for way in both, both[::-1]:
         by_labels, by_mentor = (_gathered(way, each, classes, mentor) for each in (labelled, unlabelled))
-        truth = judge(by_labels, classes, named := Rules(sorted(critical)))
-        for prefix, rules in ("", named), ("default ", Rules()):
+        for prefix, rules in ("", Rules(sorted(critical))), ("default ", Rules()):
+            truth = judge(by_labels, classes, rules)
             checks = [_spot_check(by_mentor, labels, classes, rules, seed) for seed in range(spot_checks)]
-            results = [("labels", judge(by_labels, classes, rules)), *(("points", each) for each in checks)]
+            results = [("labels", truth), *(("points", each) for each in checks)]
             results += [("mentor", judge(by_mentor, classes, rules))] if mentor else []
             tally.update(f"{prefix}{basis} {truth_of(truth)} {each['verdict']}" for basis, each in results)
             change = "gain" if truth["change"] >= GAIN else "loss" if truth["change"] < 0 else "small gain"

@@ -8,10 +8,12 @@ import numpy as np
 from gold_seg.comparison.trained_on import near
 
 WIDTH, LEAST_HEIGHT = 256, 64
+#: Stills follow on as a video's frames do if their signatures differ in at most this share of the bits.
+FOLLOWING = 0.1
 
 
 class Flicker:
-    """Of one camera, by DIS optical flow (Kroeger et al., 2016). Stills count only where they follow on."""
+    """Of one camera, by DIS optical flow (Kroeger et al., 2016)."""
 
     def __init__(self, video: bool) -> None:
         self.video, self.flow = video, cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_ULTRAFAST)
@@ -23,7 +25,7 @@ class Flicker:
         grey = cv2.cvtColor(cv2.resize(image, size), cv2.COLOR_RGB2GRAY)
         small = [cv2.resize(ids, size, interpolation=cv2.INTER_NEAREST) for ids in both]
         last, self.last = self.last, (mark, grey, small)
-        if last is None or last[1].shape != grey.shape or not (self.video or near(mark, last[0])):
+        if last is None or last[1].shape != grey.shape or not (self.video or near(mark, last[0], FOLLOWING)):
             return np.zeros(3, np.int64)
         flow = self.flow.calc(grey, last[1], None)  # type: ignore[call-overload]
         y, x = (np.indices(grey.shape) + flow.transpose(2, 0, 1)[::-1]).round().astype(np.intp)

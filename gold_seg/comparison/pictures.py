@@ -39,7 +39,7 @@ def decoded(content: bytes) -> np.ndarray:
 
 def brightened(image: np.ndarray) -> np.ndarray:
     """A gamma that lifts a dark picture's median towards a third of white."""
-    median = (np.median(image[::4, ::4]) + 1) / 256
+    median = (np.median(image[::8, ::8]) + 1) / 256
     gamma = np.clip(np.log(1 / 3) / np.log(min(median, 1 / 3)), 0.4, 1)
     return cv2.LUT(np.ascontiguousarray(image), (255 * np.linspace(0, 1, 256) ** gamma).round().astype(np.uint8))
 

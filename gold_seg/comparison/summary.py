@@ -47,7 +47,7 @@ def grounds(result: Result) -> list[str]:
     if result["points"] > points:
         said.append(f"{result['points'] - points} answers lie in conditions that labels measure more closely.")
     if result["points_shared"]:
-        differing = len(result["differing_answers"])
+        differing = len(result["differing_answers"]) or "none"
         said.append(f"People differ on {differing} of the {result['points_shared']} points that several answered.")
     if by_mentor:
         said.append("Agreement with the mentor is not accuracy, and flatters a model that the mentor taught.")
@@ -101,9 +101,9 @@ def worse_first(result: Result) -> list[dict[str, Any]]:
 
 
 def columns(result: Result) -> list[list[tuple[str | None, Result]]]:
-    """The judged conditions, and None for all together, in groups that fit a page."""
-    shown = [(name, own) for name, own in result["conditions"].items() if own["basis"] != "none"]
-    shown += [(None, {**result, "classes": result["by_class"]})] * (len(shown) > 1)
+    """The conditions that have IoUs, and None for all together, in groups that fit a page."""
+    shown = [(name, own) for name, own in result["conditions"].items() if own["basis"] not in ("boxes", "none")]
+    shown += [(None, {**result, "classes": result["by_class"]})] * (len(shown) > 1 and result["basis"] != "boxes")
     return [shown[first : first + COLUMNS] for first in range(0, len(shown), COLUMNS)]
 
 
@@ -164,11 +164,10 @@ def _classes(result: Result) -> list[Table]:
     """Of many conditions, only all together. The report has the others."""
     groups, tables = columns(result), []
     for group in groups if len(groups) < 3 else [groups[-1][-1:]]:
-        if group := [(name, own) for name, own in group if own["basis"] != "boxes"]:
-            tables.append(_table("Change in IoU", *(_plain("all" if name is None else name) for name, _ in group)))
-            for name in result["classes"]:
-                if any(own["classes"][name]["change"] is not None for _, own in group):
-                    tables[-1].add_row(_plain(name), *(_cell(own["classes"][name]) for _, own in group))
+        tables.append(_table("Change in IoU", *(_plain("all" if name is None else name) for name, _ in group)))
+        for name in result["classes"]:
+            if any(own["classes"][name]["change"] is not None for _, own in group):
+                tables[-1].add_row(_plain(name), *(_cell(own["classes"][name]) for _, own in group))
     return tables
 
 

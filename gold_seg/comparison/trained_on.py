@@ -80,9 +80,9 @@ def signature(image: np.ndarray) -> str:
     return np.packbits(spectrum[:FREQUENCIES, :FREQUENCIES] > 0).tobytes().hex()
 
 
-def near(one: str, other: str) -> bool:
+def near(one: str, other: str, share: float = NEAR) -> bool:
     """Whether two signatures are of near copies."""
-    return (int(one, 16) ^ int(other, 16)).bit_count() <= NEAR * BITS
+    return (int(one, 16) ^ int(other, 16)).bit_count() <= share * BITS
 
 
 class Copies:

@@ -52,8 +52,9 @@ class Verdict:
         self.open = sorted(filter(self._is_open, self.figures), key=self._urgency)
 
     def is_watched(self, figure: Figure) -> bool:
-        """Boxes are drawn for what matters, so their classes are watched unless the user has named others."""
-        return figure.kind in (None, *self.critical) or (figure.basis == "boxes" and not self.rules.critical)
+        """Boxes are drawn for what matters, so their objects must be found, unless the user has named the classes."""
+        boxed = (figure.basis, figure.measure) == ("boxes", "objects found")
+        return figure.kind in (None, *self.critical) or (boxed and not self.rules.critical)
 
     def status(self, figure: Figure) -> str:
         value, margin = figure.change.value, figure.change.margin()
@@ -90,8 +91,9 @@ class Verdict:
             ]
         likely = [each for each in self.open if self.status(each) in ("worse", "likely worse")]
         others = [each for each in self.open if each not in likely and each.basis != "mentor"]
-        reasons = [*self.rules.caveats, *map(self._doubted, likely), *self._unread(), *self._unjudged()]
-        if reasons := [*reasons, *map(self._doubted, others)]:
+        fallen = [each for each in others if each.firm and each.change.value < self.least]
+        reasons = [*self.rules.caveats, *map(self._doubted, likely), *self._unread(), *map(self._doubted, fallen)]
+        if reasons := [*reasons, *self._unjudged(), *map(self._doubted, others)]:
             return "unclear", list(dict.fromkeys(reasons))
         return "pass", [f"in no condition does judged mIoU or a critical class fall by over {allowed}."]
 

@@ -25,14 +25,6 @@ def usual_signals():
         signal.signal(signal.SIGHUP, signal.SIG_DFL)
 
 
-@pytest.fixture(scope="session", autouse=True)
-def no_precision_by_the_clock():
-    """On a busy CPU, bfloat16 wins one timing and loses the next, and two runs would end with different weights."""
-    from gold_seg.finetuning import precision
-
-    precision.FASTER = 0
-
-
 @pytest.fixture(scope="session")
 def shared():
     """Other people's data and models, which live beside the checkout and never in it."""

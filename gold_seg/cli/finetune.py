@@ -1,7 +1,8 @@
 import argparse
+import os
 import shlex
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from gold_seg.cli.calibrate import BACKBONE
 from gold_seg.cli.run_arguments import (
@@ -17,7 +18,10 @@ from gold_seg.errors import UserError
 if TYPE_CHECKING:
     from gold_seg.finetuning.job import Finetuned
 
-OPTIONS = ("clean", "clean_labels", "dark_clean", "mentor", "mentor_weight", "minutes", "steps", "max_clean_loss")
+OPTIONS = (
+    *("clean", "clean_labels", "dark_clean", "mentor", "mentor_checkpoint", "mentor_height", "mentor_weight"),
+    *("frames", "steps", "minutes", "max_clean_loss"),
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,10 +32,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--clean", nargs="+", action="extend", metavar="FRAMES", help="the training frames, or a drive in daylight")
     add("--clean-labels", nargs="+", action="extend", metavar="LABELS", help="labels of the clean frames")
     add("--dark-clean", action="store_true", default=None, help="the model was trained on frames as dark as those")
-    add("--mentor", nargs="?", const=BACKBONE, metavar="NAME_OR_FOLDER", help=f"a DINOv2 (default: {BACKBONE})")
-    add("--mentor-weight", type=float, metavar="W", help="the mentor's weight in the labels, 0 to 1 (default: 0.75)")
-    add("--minutes", type=float, metavar="M", help="the time for the whole run (default: 20)")
-    add("--steps", type=int, metavar="N", help="steps of training, if the time allows (default: by the frames)")
+    mentors = f"a DINOv2 (default: {BACKBONE}), or a segmentor as for --model"
+    add("--mentor", nargs="?", const=BACKBONE, metavar="DINOV2_OR_MODEL", help=mentors)
+    add("--mentor-checkpoint", metavar="FILE", help="the weights of a mentor that is a segmentor")
+    add("--mentor-height", type=int, metavar="N", help="scale frames to this height for that mentor")
+    add("--mentor-weight", type=float, metavar="W", help="its weight in the labels (default: 0.75, a segmentor's 1)")
+    add("--frames", type=int, metavar="N", help="the most frames to pick from the drives (default: 2000)")
+    add("--steps", type=int, metavar="N", help="steps of training (default: by the count of frames)")
+    add("--minutes", type=float, metavar="M", help="plan fewer frames and steps, to end in about this time")
     add("--max-clean-loss", type=float, metavar="X", help="the mIoU that clean frames may lose (default: 0.5)")
     add("--resume", action="store_true", default=None, help="go on with the run in OUT, or start one there")
     add("--work-dir", type=Path, default=Path("work_dirs/finetune"), metavar="OUT", help="default: %(default)s")
@@ -44,35 +52,49 @@ def run(arguments: argparse.Namespace) -> None:
         raise UserError("Pass --model, --clean and --input, or the recipe.py of an earlier run.")
     from gold_seg.comparison.summary import print_summary
     from gold_seg.finetuning.job import run_finetuning
-    from gold_seg.finetuning.recipe import FinetuneSettings, saved_settings
+    from gold_seg.finetuning.recipe import FinetuneSettings, with_flags
     from gold_seg.runs.config import read_run_config
     from gold_seg.settings import build_settings
 
-    saved = saved_settings(read_run_config(arguments.config), Path(arguments.config or ""), drives is not None)
     flags = {key: value for key in OPTIONS if (value := getattr(arguments, key)) is not None}
-    # What a recipe says of its own time and clean frames doesn't hold for others.
-    outdated = {"steps": None} if "minutes" in flags or drives else {}
-    outdated |= {"clean_labels": []} if "clean" in flags else {}  # type: ignore[dict-item]
-    options = build_settings(FinetuneSettings, saved | outdated | flags, "finetune")
+    values = with_flags(read_run_config(arguments.config), Path(arguments.config or ""), flags, drives)
+    options = build_settings(FinetuneSettings, values, "finetune")
     settings = settings_from(arguments, "segmentation", own=("work_dir", *OPTIONS))
     result = run_finetuning(settings, options, arguments.work_dir)
-    print_summary(result.comparison, arguments.work_dir)
-    _print_outcome(result, arguments.work_dir)
+    if os.environ.get("RANK", "0") == "0":
+        print_summary(result.comparison, arguments.work_dir)
+        _print_step(result.notes)
+        _print_advice(result, arguments.work_dir)
 
 
-def _print_outcome(result: "Finetuned", folder: Path) -> None:
-    frames, step = result.notes["frames"], result.notes["chosen"]
-    basis = "their labels" if result.notes["clean_basis"] == "labels" else "the source model"
-    doubt = f" ± {step['doubt']:.1f}" if step["doubt"] else ""
+def _print_step(notes: dict[str, Any]) -> None:
+    frames, step, labelled = notes["frames"], notes["chosen"], notes["clean_aside_labelled"]
+    basis = {"labels": "their labels", "mentor": "the mentor", "model": "the source model"}[notes["clean_basis"]]
+    basis += f" and the labels of {labelled}" if 0 < labelled < frames["clean_aside"] else ""
     print(
-        f"\nTrained on {frames['drives']} frames and {frames['clean']} clean ones in {result.notes['steps']} steps, "
-        f"and went {step['share']:.0%} of the way to the trained weights. On the {frames['clean_aside']} clean frames "
-        f"that were kept aside, judged by {basis}, mIoU changes by {-step['clean_loss']:+z.1f}{doubt}."
+        f"\nTrained on {frames['drives']} frames and {frames['clean']} clean ones in {notes['steps']} steps, and went "
+        f"{step['share']:.0%} of the way to the trained weights. On the {frames['clean_aside']} held-out clean frames, "
+        f"judged by {basis}, mIoU changes by {-step['clean_loss']:+z.1f} ± {step['error']:.1f}."
     )
-    if step["clean_loss"] > result.notes["max_clean_loss"]:
-        print("They are too few to tell that from --max-clean-loss. More of them, or --clean-labels, make it strict.")
-    if misfed := result.notes["misfed"]:
-        print(f"This is no gain until the model is fed as it was trained. {misfed}")
+    if longer := notes["held_back"]:
+        print(
+            f"At {longer['share']:.0%} the drives would gain {longer['gain'] - step['gain']:.1f} more, but the day "
+            f"would lose {longer['clean_loss']:.1f} ± {longer['error']:.1f}. More clean frames or daytime drives keep "
+            "the day better and measure it more closely. A higher --max-clean-loss with --resume allows it as it is."
+        )
+
+
+def _print_advice(result: "Finetuned", folder: Path) -> None:
+    ways = {
+        "checkpoint": f"the checkpoint alone: {result.checkpoint}",
+        "checkpoint with gold": f"the checkpoint with gold on top: gold-seg adapt --checkpoint {result.checkpoint}",
+        "lesson": f"the old checkpoint under gold, with the lesson: gold-seg adapt --calibration {result.lesson}",
+    }
+    print("\nmIoU gained on the held-out frames, against their labels or pseudo-labels:")
+    for name, option in result.notes["options"].items():
+        gains = {"clean frames": -option["clean_loss"]} | option["gains"]
+        print(f"  {name:<21}" + ", ".join(f"{condition} {gain:+z.1f}" for condition, gain in gains.items()))
+    print(f"Deploy {ways[result.notes['deploy']]}")
     spot_check = folder / "recipe.py", "--candidate", result.checkpoint, "--points", 300, "--work-dir", folder / "check"
-    print(f"Wrote {result.checkpoint}. For a spot check on the frames that it has not seen, run:")
+    print(f"\nWrote {', '.join(result.notes['written'])} in {folder}. For a spot check on unseen frames, run:")
     print(f"  gold-seg compare {shlex.join(map(str, spot_check))}")

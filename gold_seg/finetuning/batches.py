@@ -1,13 +1,19 @@
-"""What a step of training is shown. All draws come from torch's CPU generator."""
+"""What a step of training is shown. Each crop is cut on the host, and depends on the seed and its place alone."""
 
+import math
+from collections import Counter
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.utils.data import Dataset
 
 from gold_seg.core.learning.distortions import distort
+from gold_seg.core.random_state import RandomState
 from gold_seg.errors import out_of_memory
 from gold_seg.finetuning.examples import Example, decoded
 from gold_seg.models.segmentation.base import SegmentationNetwork
@@ -19,44 +25,47 @@ ZOOM, REPLAY_ZOOM = 1.3, 1.6
 TEMPERATURE = 0.5
 #: A class weighs its share of the pixels to the power −BALANCE.
 BALANCE = 0.3
-#: The weight of replayed crops against all others together.
-REPLAY_WEIGHT = 2.5
-#: The chance that a crop of bad weather is distorted further.
+#: The crops of one step. Those that are replayed come last.
+KINDS = ("drive", "drive", "drive", "worsened", "pasted", "distorted", "replayed", "replayed")
+#: The chance that a crop which may be distorted further is.
 WORSENED = 0.3
+#: A frame's light and drive.
+Condition = tuple[int, str]
 
 
 class Crop(NamedTuple):
-    """RGB (N, 3, H, W) in [0, 1], and for each cell of the labels its weight on each class, (N, C, h, w)."""
+    """RGB (N, 3, H, W) in [0, 1], and the probabilities (N, C, h, w) to learn."""
 
     pixels: Tensor
     wanted: Tensor
+
+
+class Batch(NamedTuple):
+    """A process's part of a step. The last `replayed` crops are to get the source model's answers."""
+
+    pixels: Tensor
+    wanted: Tensor
+    replayed: int
+    #: The counts of both kinds of crops in the whole step.
+    all_learnt: int
+    all_replayed: int
 
 
 class Crops:
     """Cuts examples to the smallest size at which the network sees things at their usual scale."""
 
     def __init__(self, network: SegmentationNetwork, examples: Sequence[Example]) -> None:
-        self.device = network.device
-        shown = evenly(examples, 64)
-        shares = torch.stack([_sharpened(each.target.float()).mean((0, 2, 3)) for each in shown]).mean(0)
-        self.class_weights = (shares + 1e-3).pow(-BALANCE)[:, None, None].to(self.device)
+        shares = torch.stack([_sharpened(each.target.float()).mean((0, 2, 3)) for each in examples]).mean(0)
+        weights = (shares + 1e-3).pow(-BALANCE)
+        #: (C, 1, 1). The mean cell weighs 1.
+        self.class_weights = (weights / (weights @ shares))[:, None, None]
         # One of the smaller frames, which would otherwise be learnt enlarged.
-        usual = sorted(shown, key=lambda each: decoded(each.frame).shape[2])[len(shown) // 4]
-        frame, label_rows = decoded(usual.frame).to(self.device) / 255, usual.target.shape[2]
-        whole = frame.shape[2:]
-        height, width = (
-            min(side, max(LEAST_SIDE, 32 * round(part * whole[0] / 32))) for side, part in zip(whole, CROP, strict=True)
-        )
-        full = _logit_size(network, frame)
-        assert full is not None
-        for size in ((height, width), (whole[0], width), (whole[0], min(2 * width, whole[1])), (whole[0], whole[1])):
-            found = _logit_size(network, frame[..., : size[0], : size[1]])
-            if found and all(abs(found[at] / size[at] * whole[at] / full[at] - 1) < 0.1 for at in (0, 1)):
-                break
-        assert found is not None
+        usual = sorted(examples, key=lambda each: decoded(each.frame).shape[2])[len(examples) // 4]
+        frame = decoded(usual.frame).to(network.device) / 255
+        self.size, found, full = crop_size(network, frame)
         #: Whether the model takes one height alone, or resizes to it.
-        self.whole_height = size[0] != height
-        self.size, self.cells = size, [max(1, round(side * label_rows / full[0])) for side in found]
+        self.whole_height = self.size[0] != _wanted_size(frame)[0]
+        self.cells = [max(1, round(side * usual.target.shape[2] / full[0])) for side in found]
 
     def __call__(self, example: Example, zoom: float = ZOOM) -> Crop:
         frame = decoded(example.frame)
@@ -69,46 +78,130 @@ class Crops:
             int(min(max(_between(-part / 4, side - 3 * part / 4), 0), side - part))
             for side, part in ((rows, tall), (columns, wide))
         )
-        pixels = frame[..., top : top + tall, left : left + wide].to(self.device) / 255
+        pixels = frame[..., top : top + tall, left : left + wide] / 255
         pixels = F.interpolate(pixels, self.size, mode="bilinear", antialias=factor < 0.85)
         # A label's cells need not line up with the crop's edges.
         window = [[wide / columns, 0, (2 * left + wide) / columns - 1], [0, tall / rows, (2 * top + tall) / rows - 1]]
         grid = F.affine_grid(torch.tensor([window]), [1, 1, *self.cells], align_corners=False)
-        target = F.grid_sample(example.target.float(), grid, padding_mode="border", align_corners=False)
-        wanted = _sharpened(target.to(self.device))
+        wanted = _sharpened(F.grid_sample(example.target.float(), grid, padding_mode="border", align_corners=False))
         return Crop(pixels.flip(3), wanted.flip(3)) if _between() < 0.5 else Crop(pixels, wanted)
 
-    def weighted(self, crops: Sequence[Crop]) -> Crop:
-        """As one batch, whose weights add up to 1."""
-        wanted = torch.cat([each.wanted for each in crops]) * self.class_weights
-        return Crop(torch.cat([each.pixels for each in crops]), wanted / wanted.sum())
+
+class Batches(Dataset[Batch]):
+    """The batch of each step. `conditions` are those of the `drives`. Without `replay`, the day is learnt too.
+
+    Process `rank` of `size` gets every so-manyth crop. More processes than crops make the batch larger.
+    """
+
+    def __init__(
+        self,
+        network: SegmentationNetwork,
+        drives: Sequence[Example],
+        clean: Sequence[Example],
+        conditions: Sequence[Condition],
+        seed: int,
+        replay: bool = True,
+        rank: int = 0,
+        size: int = 1,
+    ) -> None:
+        self.drives, self.clean, self.conditions = drives, clean, conditions
+        self.chances = torch.tensor(balanced_chances(conditions))
+        self.seed, self.replay = seed, replay
+        self.crops = Crops(network, [*evenly(clean, 32), *evenly(drives, 32)])
+        self.kinds = [kind for kind in KINDS for _ in range(math.ceil(size / len(KINDS)))]
+        self.places = range(rank, len(self.kinds), size)
+
+    def __getitem__(self, step: int) -> Batch:
+        return self._batch(self.seed, step, self.places)
+
+    def sample(self, number: int) -> Batch:
+        """A whole batch to measure the model on, which is the same for every seed and process."""
+        return self._batch(0, 2**31 + number, range(0, len(self.kinds), len(self.kinds) // len(KINDS)))
+
+    def _batch(self, seed: int, step: int, places: Sequence[int]) -> Batch:
+        crops = []
+        for place in places:
+            with drawing(seed, step, place):
+                crops.append(self._crop(self.kinds[place]))
+        pixels, wanted = map(torch.cat, zip(*crops, strict=True))
+        replayed = [self.replay and kind == "replayed" for kind in self.kinds]
+        return Batch(pixels, wanted, sum(replayed[at] for at in places), replayed.count(False), replayed.count(True))
+
+    def _crop(self, kind: str) -> Crop:
+        if kind == "drive":
+            return self._of_drives()
+        if kind == "worsened":
+            return _worsened(self._of_drives())
+        if kind == "pasted":
+            return _worsened(pasted(self._of_clean(), self._of_drives()))
+        if kind == "distorted":
+            pixels, wanted = self._of_clean()
+            return Crop(distort(pixels) if _between() < 0.5 else recoloured(pixels, self._of_drives().pixels), wanted)
+        if not self.replay:
+            return self._of_clean()
+        # Two clean crops side by side make a scene that the few clean frames don't hold.
+        left, right = (self._of_clean(REPLAY_ZOOM) for _ in range(2))
+        seam = int(_between(0.2, 0.8) * left.pixels.shape[3])
+        left.pixels[..., seam:] = right.pixels[..., seam:]
+        return left
+
+    def _of_drives(self) -> Crop:
+        return self.crops(self.drives[int(torch.multinomial(self.chances, 1))])
+
+    def _of_clean(self, zoom: float = ZOOM) -> Crop:
+        return self.crops(self.clean[int(torch.randint(len(self.clean), ()))], zoom)
 
 
-class AllWeather:
-    """Bad weather and clean frames in each batch, with replay against the `original` network."""
+class OneCondition(Batches):
+    """For a lesson, whose statistics are those of the batch: crops of one stretch, or distorted clean ones."""
 
-    def __init__(self, original: SegmentationNetwork, drives: Sequence[Example], clean: Sequence[Example]) -> None:
-        self.original, self.drives, self.clean = original, drives, clean
-        self.crops = Crops(original, [*evenly(clean, 32), *evenly(drives, 32)])
+    #: Running statistics hold several scenes, so the crops come from frames this far apart.
+    NEIGHBOURS, CROPS = 4, 3
+    #: The share of the batches of clean frames, whose labels are finer and hold the rare classes.
+    REHEARSED = 0.25
 
-    def __call__(self) -> Crop:
-        bad, other = (self.crops(_one_of(self.drives)) for _ in range(2))
-        source, clean = (self.crops(_one_of(self.clean)) for _ in range(2))
-        changed = distort(clean.pixels) if _between() < 0.5 else recoloured(clean.pixels, other.pixels)
-        learnt = self.crops.weighted([_worsened(bad), _worsened(pasted(source, other)), Crop(changed, clean.wanted)])
-        return Crop(*map(torch.cat, zip(learnt, self._replay(), strict=True)))
+    def _batch(self, seed: int, step: int, places: Sequence[int]) -> Batch:
+        with drawing(seed, step, 0):
+            if rehearsed := _between() < self.REHEARSED:
+                crops = [self._of_clean() for _ in range(self.CROPS)]
+            else:
+                first = int(torch.multinomial(self.chances, 1))
+                alike = [at for at, each in enumerate(self.conditions) if each == self.conditions[first]]
+                near = alike[max(0, alike.index(first) - self.NEIGHBOURS) : alike.index(first) + self.NEIGHBOURS + 1]
+                others = (near[at] for at in torch.randint(len(near), (self.CROPS - 1,)))
+                crops = [self.crops(self.drives[at]) for at in (first, *others)]
+            pixels, wanted = map(torch.cat, zip(*crops, strict=True))
+            return Batch(distort(pixels) if rehearsed else pixels, wanted, 0, self.CROPS, 0)
 
-    @torch.no_grad()
-    def _replay(self) -> Crop:
-        """Two clean crops side by side make a scene that the few clean frames don't hold."""
-        pixels, right = (self.crops(_one_of(self.clean), REPLAY_ZOOM).pixels for _ in range(2))
-        seam = int(_between(0.2, 0.8) * pixels.shape[3])
-        pixels[..., seam:] = right[..., seam:]
-        logits = self.original(self.original.from_pixels(pixels)).logits
-        wanted = F.interpolate(logits, self.crops.cells, mode="area").softmax(1)
-        # By cell and not by class, so that the original's own answer is the best one.
-        wanted = wanted * (wanted * self.crops.class_weights).sum(1, keepdim=True)
-        return Crop(pixels, REPLAY_WEIGHT * wanted / wanted.sum())
+
+def drawing(*place: int) -> AbstractContextManager[None]:
+    """Meanwhile torch's random numbers depend on these alone."""
+    return RandomState(int(np.random.SeedSequence(place).generate_state(1)[0])).applied()
+
+
+def balanced_chances(conditions: Sequence[Condition]) -> list[float]:
+    """Each light, and each drive within it, weighs the root of its count of frames."""
+    counts, lights = Counter(conditions), Counter(light for light, _ in conditions)
+    roots = {light: sum(count**0.5 for (own, _), count in counts.items() if own == light) for light in lights}
+    return [lights[light] ** 0.5 / roots[light] / counts[light, drive] ** 0.5 for light, drive in conditions]
+
+
+def crop_size(network: SegmentationNetwork, frame: Tensor) -> tuple[tuple[int, int], torch.Size, torch.Size]:
+    """For frames like the RGB `frame`: the size of a crop, that of its logits, and that of the frame's logits."""
+    whole, (height, width), full = frame.shape[2:], _wanted_size(frame), _logit_size(network, frame)
+    assert full is not None
+    for size in ((height, width), (whole[0], width), (whole[0], min(2 * width, whole[1]))):
+        found = _logit_size(network, frame[..., : size[0], : size[1]])
+        if found and all(abs(found[at] / size[at] * whole[at] / full[at] - 1) < 0.1 for at in (0, 1)):
+            return size, found, full
+    return (whole[0], whole[1]), full, full
+
+
+def _wanted_size(frame: Tensor) -> list[int]:
+    whole = frame.shape[2:]
+    return [
+        min(side, max(LEAST_SIDE, 32 * round(part * whole[0] / 32))) for side, part in zip(whole, CROP, strict=True)
+    ]
 
 
 def pasted(source: Crop, scene: Crop) -> Crop:
@@ -147,10 +240,6 @@ def _logit_size(network: SegmentationNetwork, pixels: Tensor) -> torch.Size | No
 
 def _sharpened(target: Tensor) -> Tensor:
     return (target / TEMPERATURE).softmax(1)
-
-
-def _one_of(examples: Sequence[Example]) -> Example:
-    return examples[int(torch.randint(len(examples), ()))]
 
 
 def _between(low: float = 0.0, high: float = 1.0) -> float:

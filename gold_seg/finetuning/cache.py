@@ -2,8 +2,8 @@
 
 import os
 import shutil
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,11 +16,12 @@ from gold_seg.core.state import moved
 from gold_seg.errors import UserError
 from gold_seg.finetuning.examples import Example
 from gold_seg.methods.source_data import MentorHead
+from gold_seg.migrate.finetuning import upgraded_cache
 from gold_seg.storage import load_tree, replacing, save_tree
 from gold_seg.streams.base import Sample
 
 T = TypeVar("T")
-INDEX, MENTOR = "index.safetensors", "mentor.safetensors"
+INDEX, MENTOR, STATISTICS = "index.safetensors", "mentor.safetensors", "statistics.safetensors"
 
 
 @dataclass
@@ -35,39 +36,47 @@ class Entry:
     brightness: float
     #: How many inputs of the network it makes: one, or its sliding windows.
     windows: int
+    #: Whether it shows the day: a clean frame, or one of the drives that is like those.
     clean: bool
-    labelled: bool
-    aside: bool = False
+    of_drives: bool
+    #: A digest of the label that people gave it, if any.
+    label: str = ""
+    held_out: bool = False
     file: str = ""
 
 
 @dataclass
 class Cache:
-    """`model` stands for the weights and their preprocessing, and `run` for the inputs that were added last."""
-
     folder: Path
-    model: str
-    run: str = ""
+    #: All that the pseudo-labels depend on, by the name that a message gives it.
+    basis: dict[str, str]
+    #: Whether the clean frames are a shift to the model, and whether they then get pseudo-labels.
+    shifted: bool = False
+    learns_day: bool = False
     #: The fingerprints of all drives that have been looked through.
     drives: list[str] = field(default_factory=list)
     entries: list[Entry] = field(default_factory=list)
+    #: Of the run that uses it: a digest of its inputs, its `frames`, `steps` and `seed`, and the entries that it
+    #: labels from the clean frames and from the drives.
+    run: str = ""
+    plan: dict[str, int] = field(default_factory=dict)
+    added: list[list[int]] = field(default_factory=lambda: [[], []])
 
     @classmethod
-    def load(cls, folder: Path, model: str) -> "Cache":
-        content = load_tree(folder / INDEX, "cache")
-        if content["model"] != model:
-            raise UserError(
-                f"The frames in {folder} were labelled for other weights or another test pipeline. A recipe always "
-                "trains from the checkpoint that its first run started from."
-            )
+    def load(cls, folder: Path) -> "Cache":
+        content = upgraded_cache(load_tree(folder / INDEX, "cache"), folder)
         return cls(folder, **content | {"entries": [Entry(**each) for each in content["entries"]]})
+
+    def differences(self, basis: Mapping[str, str]) -> list[str]:
+        return [name for name, value in basis.items() if self.basis.get(name, value) != value]
 
     def save(self) -> None:
         save_tree(self.folder / INDEX, "cache", {key: each for key, each in asdict(self).items() if key != "folder"})
 
     def continued_in(self, folder: Path) -> "Cache":
         """A copy that outlives this one. Files are never changed, so hard links will do."""
-        for name in (MENTOR, *(entry.file for entry in self.entries)):
+        extras = [name for name in (MENTOR, STATISTICS) if (self.folder / name).exists()]
+        for name in (*extras, *(entry.file for entry in self.entries)):
             if not (self.folder / name).is_file():
                 raise UserError(f"The cache {self.folder} lacks {name}. If its run is unfinished, --resume that first.")
             with replacing(folder / name) as partial:
@@ -76,18 +85,18 @@ class Cache:
                     os.link(self.folder / name, partial)
                 except OSError:
                     shutil.copyfile(self.folder / name, partial)
-        return Cache(folder, self.model, self.run, self.drives, self.entries)
+        return replace(self, folder=folder)
 
-    def chosen(self, clean: bool, aside: bool) -> list[Entry]:
-        return [entry for entry in self.entries if (entry.clean, entry.aside) == (clean, aside)]
+    def chosen(self, clean: bool, held_out: bool) -> list[Entry]:
+        return [entry for entry in self.entries if (entry.clean, entry.held_out) == (clean, held_out)]
 
     def holds(self, entry: Entry) -> bool:
         return (self.folder / entry.file).exists()
 
     def put(self, entry: Entry, examples: Sequence[Example], sample: Sample) -> None:
-        """A frame that is kept aside is also kept as it came, for the comparison."""
+        """A frame that is held out is also kept as it came, for the comparison."""
         content: dict[str, Any] = {"examples": [tuple(each) for each in examples]}
-        if entry.aside:
+        if entry.held_out:
             maps = sample.image, sample.label
             content["sample"] = [_as_png(each) if isinstance(each, np.ndarray) else None for each in maps]
         save_tree(self.folder / entry.file, "frame", content)
@@ -112,6 +121,13 @@ class Cache:
 
     def put_mentor_head(self, head: MentorHead) -> None:
         save_tree(self.folder / MENTOR, "mentor", head._asdict())
+
+    def statistics(self) -> dict[str, Tensor]:
+        """The entries of the model's state dict that were measured anew on shifted clean frames."""
+        return load_tree(self.folder / STATISTICS, "statistics") if self.shifted else {}
+
+    def put_statistics(self, statistics: Mapping[str, Tensor]) -> None:
+        save_tree(self.folder / STATISTICS, "statistics", dict(statistics))
 
     def _read(self, entry: Entry) -> dict[str, Any]:
         return load_tree(self.folder / entry.file, "frame")

@@ -1,68 +1,62 @@
-"""How far to go from the old weights toward the trained ones, judged on the frames that were kept aside."""
+"""How far to go from the old weights toward the trained ones, and what to deploy."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-import numpy as np
-import torch
-import torch.nn.functional as F
-from torch import Tensor
-
-from gold_seg.comparison.changes import Change, blocks_of, from_blocks, summed
-from gold_seg.core.iou import overlaps
 from gold_seg.core.state import snapshot
-from gold_seg.finetuning.examples import Example, unpacked
+from gold_seg.finetuning.labelling import correcting
+from gold_seg.finetuning.scoring import HeldOut, mean_of, plain
 from gold_seg.finetuning.trainer import Trainer, part_way
+from gold_seg.methods.source_data import Calibration, Source
 from gold_seg.models.segmentation.base import SegmentationNetwork
 from gold_seg.progress import progress_bar
 
-#: The last part of the way mostly learns the labels' mistakes, which no judge without labels would notice.
-SHARES = (0.7, 0.55, 0.4, 0.25, 0.18, 0.1)
-#: For choosing and comparing.
-PASSES_A_FRAME = len(SHARES) + 3
+SHARES, WATCHED_SHARE = (1.0, 0.85, 0.7, 0.55, 0.4, 0.3, 0.2, 0.1), 0.7
 #: A step is useful if it gains this much mIoU.
 USEFUL = 0.5
 #: The longest step with this much of the best gain is taken. A few frames can't rank those, and true labels favour it.
 NEAR_BEST = 0.8
 #: A model that gains less than this is about as good as its labels, so it goes at most so far.
 SMALL_GAIN, CAUTIOUS = 5.0, 0.4
-#: The source model is surer than it is right. At its own odds, clean frames seemed to lose thrice what labels showed.
-SOFTER = 1.5
-#: A step gets the benefit of the doubt for at most this many times the limit.
-MOST_DOUBT = 2
+#: With its standard error added, the day's loss may pass the limit by this much.
+SLACK = 0.5
+#: What may be deployed, the simplest first. A later one must gain this much more.
+CHECKPOINT, WITH_GOLD, LESSON, WORTH_MORE = "checkpoint", "checkpoint with gold", "lesson", 1.0
 
 
 class Step(NamedTuple):
-    """`gain` is in mIoU against the drives' labels, and `clean_loss` against the clean frames' or the source model."""
+    """`gain` is in mIoU against the drives' labels. `clean_loss` is that of the day, and `error` its standard error."""
 
     share: float
     gain: float
     clean_loss: float
-    #: Half the interval of a loss that no labels back. A few frames' estimate often hangs on one small object.
-    doubt: float
+    error: float
 
     def is_safe(self, limit: float) -> bool:
-        return self.clean_loss <= limit + min(self.doubt, MOST_DOUBT * limit)
+        return self.clean_loss <= limit and self.clean_loss + self.error <= limit + SLACK
 
     @property
     def useful(self) -> bool:
         return self.gain >= USEFUL
 
 
-@torch.no_grad()
-def choose(
-    trainer: Trainer, clean: Sequence[Example], drives: Sequence[Example], max_clean_loss: float
-) -> tuple[list[Step], Step | None]:
-    """All steps, and the one at which the weights are left."""
-    network, trained, tried = trainer.network, snapshot(trainer.weights), []
-    part_way(trainer.weights, trainer.start, trained, 0)
-    labelled = any(each.truth is not None for each in clean)
-    source = _counts(network, drives), _counts(network, clean, expected=True)
+def watched_loss(trainer: Trainer, held_out: HeldOut) -> float:
+    """What the day would lose if training ended here."""
+    trained = snapshot(trainer.weights)
+    part_way(trainer.weights, trainer.start, trained, WATCHED_SHARE)
+    loss = held_out.quick_day_loss(plain(trainer.network))
+    part_way(trainer.weights, trainer.start, trained, 1)
+    return loss
+
+
+def choose(trainer: Trainer, held_out: HeldOut, max_clean_loss: float) -> tuple[list[Step], Step | None]:
+    """All steps, the longest first, and the one at which the weights are left."""
+    model, trained = plain(trainer.network), snapshot(trainer.weights)
+    tried: list[Step] = []
     with progress_bar("choosing", len(SHARES)) as advance:
         for share in SHARES:
             part_way(trainer.weights, trainer.start, trained, share)
-            night, day = map(_change, source, (_counts(network, drives), _counts(network, clean, expected=True)))
-            tried.append(Step(share, night.value, -day.value, day.margin() if day.interval and not labelled else 0.0))
+            tried.append(Step(share, mean_of(held_out.gains(model)), *held_out.day_loss(model)))
             advance(len(tried), "")
     chosen = best_of(tried, max_clean_loss)
     part_way(trainer.weights, trainer.start, trained, chosen.share if chosen else 0)
@@ -77,35 +71,28 @@ def best_of(tried: Sequence[Step], max_clean_loss: float) -> Step | None:
     return next((step for step in allowed if step.gain >= NEAR_BEST * max(each.gain for each in allowed)), None)
 
 
-def _change(before: np.ndarray, after: np.ndarray) -> Change:
-    return from_blocks(summed(np.stack([before, after], 1), blocks_of(range(len(before))))).mean
+class Option(NamedTuple):
+    """One way to deploy: its gain by condition, and the day's loss."""
+
+    gains: dict[str, float]
+    clean_loss: float
 
 
-def _counts(network: SegmentationNetwork, examples: Sequence[Example], expected: bool = False) -> np.ndarray:
-    """(frames, 3, C), against people's labels where frames have them, and otherwise against the targets.
-
-    With `expected`, those count as the odds of each class, so that a change where the source model is unsure costs
-    little. Plain agreement would count every change as a loss. Labels then judge alone, if any frame has them.
-    """
-    by_people, by_targets = [], []
-    for frame, target, truth in examples:
-        logits, classes = network(unpacked(network, frame)).logits, target.shape[1]
-        if truth is not None:
-            by_people.append(overlaps(truth[1::2, 1::2].numpy(), _ids(logits, truth[1::2, 1::2].shape), classes))
-        elif expected:
-            odds = F.interpolate(target.float() / SOFTER, scale_factor=2, mode="bilinear").softmax(1)[0]
-            by_targets.append(expected_overlaps(odds.numpy(), _ids(logits, odds.shape[1:])))
-        else:
-            by_targets.append(overlaps(target[0].argmax(0).numpy(), _ids(logits, target.shape[2:]), classes))
-    return np.stack((by_people or by_targets) if expected else by_people + by_targets)
+def as_it_is(network: SegmentationNetwork, held_out: HeldOut) -> Option:
+    return Option(held_out.gains(plain(network)), held_out.day_loss(plain(network)).value)
 
 
-def expected_overlaps(odds: np.ndarray, predicted: np.ndarray) -> np.ndarray:
-    """The mean of `overlaps` over labels that are drawn from the probabilities (C, H, W)."""
-    right = np.take_along_axis(odds, predicted[None], 0).ravel()
-    hits, wanted = np.bincount(predicted.ravel(), right, len(odds)), odds.sum((1, 2), dtype=float)
-    return np.stack([hits, wanted + np.bincount(predicted.ravel(), minlength=len(odds)) - hits, wanted])
+def under_gold(network: SegmentationNetwork, held_out: HeldOut, calibration: Calibration | None = None) -> Option:
+    with correcting(network, Source(calibration=calibration)) as gold:
+        gains = held_out.gains(gold.step, gold.reset)
+        gold.reset()
+        return Option(gains, held_out.day_loss(gold.step).value)
 
 
-def _ids(logits: Tensor, size: Sequence[int]) -> np.ndarray:
-    return F.interpolate(logits, tuple(size), mode="bilinear")[0].max(0).indices.cpu().numpy()
+def to_deploy(options: Mapping[str, Option], max_clean_loss: float) -> str | None:
+    """`options` has the simplest first."""
+    best, least = None, USEFUL
+    for name, (gains, clean_loss) in options.items():
+        if mean_of(gains) >= least and clean_loss <= max_clean_loss:
+            best, least = name, mean_of(gains) + WORTH_MORE
+    return best

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from PIL import Image
 from torch import Tensor
 
+from gold_seg.models.devices import area_scaled
 from gold_seg.models.segmentation.base import SegmentationNetwork
 
 #: Labels are kept at the size of the logits, and at no more than this many rows.
@@ -18,7 +18,7 @@ LABEL_ROWS = 128
 class Example(NamedTuple):
     """A frame as `packed` gives it, and the log-probabilities (1, C, h, w) to learn.
 
-    `truth` has the class ids to judge by: those that people gave it, or in a lesson the mentor's own.
+    `truth` has the class ids to judge by: those that people gave it, in the user's classes.
     """
 
     frame: Tensor
@@ -46,4 +46,4 @@ def unpacked(network: SegmentationNetwork, frame: Tensor) -> Tensor:
 def coarse(logits: Tensor) -> Tensor:
     rows, columns = logits.shape[2:]
     size = LABEL_ROWS, max(1, round(columns * LABEL_ROWS / rows))
-    return F.interpolate(logits, size, mode="area") if rows > LABEL_ROWS else logits
+    return area_scaled(logits, size) if rows > LABEL_ROWS else logits

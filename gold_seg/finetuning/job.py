@@ -1,52 +1,55 @@
-"""From a model, clean frames and a pile of drives to an ordinary checkpoint, and its comparison with the model."""
+"""From a model, clean frames and a pile of drives to an ordinary checkpoint, a lesson, and what to deploy."""
 
 import copy
 import dataclasses
-import json
-import logging
 import math
 import os
-import time
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from torch import nn
 
+from gold_seg.calibration.files import load_calibration, save_calibration
 from gold_seg.comparison import comparing, trained_on
-from gold_seg.comparison.contenders import Contender, digest
-from gold_seg.core.iou import figure
+from gold_seg.comparison.contenders import Contender
+from gold_seg.comparison.folder import Folder
 from gold_seg.core.pixels import Pixels
 from gold_seg.errors import UserError, blamed_on
-from gold_seg.finetuning import checkpoint, recipe
-from gold_seg.finetuning.batches import AllWeather
-from gold_seg.finetuning.cache import INDEX, Cache
-from gold_seg.finetuning.choosing import PASSES_A_FRAME, Step, choose
-from gold_seg.finetuning.gathering import Gatherer
-from gold_seg.finetuning.picking import DARK, unseen
+from gold_seg.finetuning import checkpoint, choosing, lesson, recipe
+from gold_seg.finetuning.batches import Batches, OneCondition
+from gold_seg.finetuning.cache import INDEX, Cache, Entry
+from gold_seg.finetuning.choosing import Option, Step
+from gold_seg.finetuning.mentoring import class_map_rows, is_segmentor, maps_the_model
+from gold_seg.finetuning.picking import DARK, light_of, unseen
+from gold_seg.finetuning.planning import lesson_steps
+from gold_seg.finetuning.preparing import Preparation
+from gold_seg.finetuning.processes import ALONE, Processes, joined
 from gold_seg.finetuning.recipe import FinetuneSettings
-from gold_seg.finetuning.trainer import MOST_RUNS, Trainer, require_trainable
-from gold_seg.mentor.backbone import DEFAULT, Backbone
-from gold_seg.mentor.head import Mentor
-from gold_seg.models.files.checkpoints import weights_digest
-from gold_seg.models.predictors.base import Predictor
+from gold_seg.finetuning.scoring import HeldOut
+from gold_seg.finetuning.trainer import Trainer, require_trainable
+from gold_seg.methods.source_data import Calibration
+from gold_seg.models.files.checkpoints import split_checkpoint, weights_digest
+from gold_seg.models.files.origin import to_float32
+from gold_seg.models.wrappers import copied
 from gold_seg.runs import work_dir
 from gold_seg.runs.config import RunSettings, resolve
 from gold_seg.runs.inputs import Inputs
 from gold_seg.settings import build_settings
-from gold_seg.storage import load_tree, write_json
-from gold_seg.streams.base import Stream
+from gold_seg.storage import write_json
 from gold_seg.streams.drives.opening import DriveSettings, check_inputs
 
-logger = logging.getLogger(__name__)
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 PROGRESS, NOTES = "training.safetensors", "finetune.json"
-WEIGHTS = (checkpoint.FILE_NAME, "model.safetensors")
-OUTPUTS = (*WEIGHTS, PROGRESS, NOTES, recipe.FILE_NAME, recipe.CACHE, trained_on.FILE_NAME, *comparing.OUTPUTS)
-#: In one run, more steps than so many for each frame only learn the labels' mistakes, and wear the day down.
-STEPS_A_FRAME, LEAST_STEPS = 10, 300
+OUTPUTS = (
+    *(*checkpoint.OUTPUTS, lesson.FILE_NAME, lesson.PROGRESS, PROGRESS, NOTES),
+    *(recipe.FILE_NAME, recipe.CACHE, trained_on.FILE_NAME, *comparing.OUTPUTS),
+)
+#: Among more drives, each has too few held-out frames to be judged alone.
+MOST_CONDITIONS = 6
 
 
 @dataclass
@@ -54,6 +57,7 @@ class Finetuned:
     """`notes` and `comparison` are what finetune.json and comparison.json hold."""
 
     checkpoint: Path
+    lesson: Path | None
     notes: dict[str, Any]
     comparison: dict[str, Any]
 
@@ -68,6 +72,8 @@ def finetune(
     topic: str | Sequence[str] | None = None,
     mean: Sequence[float] | None = None,
     std: Sequence[float] | None = None,
+    height: int | None = None,
+    class_map: str | os.PathLike[str] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     resume: bool = False,
     seed: int = 0,
@@ -77,12 +83,12 @@ def finetune(
 
     The result has the form of the file `checkpoint`, or is a state dict. `settings` are those of `FinetuneSettings`.
     """
-    options = build_settings(FinetuneSettings, {"clean": clean, **settings}, "finetune")
+    earlier = ["the earlier drives"] if settings.get("cache") else []
+    options = build_settings(FinetuneSettings, {"clean": clean, "earlier": earlier, **settings}, "finetune")
     data = {key: each for key, each in dict(input=input, labels=labels, topic=topic).items() if each is not None}
-    run = resolve({"model": f"hf:{type(model).__name__}", "data": data, "resume": resume, "seed": seed}, {})
-    return run_finetuning(
-        run, options, Path(work_dir), _Given(copy.deepcopy(model), Pixels.given(mean, std), checkpoint)
-    )
+    config = {"model": f"hf:{type(model).__name__}", "data": data, "resume": resume, "seed": seed}
+    run = resolve(config | {"height": height, "class_map": class_map and os.fspath(class_map)}, {})
+    return run_finetuning(run, options, Path(work_dir), _Given(copied(model), Pixels.given(mean, std), checkpoint))
 
 
 @dataclass
@@ -95,61 +101,41 @@ class _Given:
 def run_finetuning(
     settings: RunSettings, options: FinetuneSettings, folder: Path, given: _Given | None = None
 ) -> Finetuned:
-    deadline, given = time.monotonic() + 60 * options.minutes, given or _Given()
-    options = _checked(options, folder)
-    others = [*options.clean, *options.clean_labels, *([given.checkpoint] if given.checkpoint else [])]
-    work_dir.require_apart(folder, [*settings.input_paths(), *map(Path, others)], OUTPUTS)
-    with work_dir.claimed(folder, resume=True, overwrite=False):
-        _require_own(folder, settings.resume)
+    """Under `torchrun`, all processes label and train, and the first does the rest."""
+    given, options = given or _Given(), _checked(options)
+    weights = [split_checkpoint(str(each))[0] for each in (given.checkpoint, options.mentor_checkpoint) if each]
+    others = [*map(Path, [*options.clean, *options.clean_labels]), *weights]
+    work_dir.require_apart(folder, [*settings.input_paths(), *others], OUTPUTS)
+    with joined() as processes, ExitStack() as stack:
+        processes.by_first(lambda: _claim(stack, folder, settings.resume))
         data = settings.data | {"parts": None, "partial_labels": True}
-        inputs = Inputs(dataclasses.replace(settings, data=data), given.module, given.pixels)
-        predictor, network = inputs.predictor, require_trainable(inputs.predictor)
+        settings = dataclasses.replace(settings, data=data, device=processes.device(settings.device))
+        inputs, options = _opened(settings, options, given)
         with blamed_on(f"The model can't be trained on the frames of {', '.join(inputs.data.inputs)}"):
-            cache, mentor, gatherer = _labelled(inputs, options, folder)
-            original = copy.deepcopy(predictor)
-            clean, drives = (cache.examples(cache.chosen(clean, aside=False)) for clean in (True, False))
-            weights = dict(network.model.requires_grad_().named_parameters())
-            trainer = Trainer(network, weights, AllWeather(require_trainable(original), drives, clean), settings.seed)
-            clean_aside, aside = (unseen(cache.entries, clean) for clean in (True, False))
-            if (folder / PROGRESS).exists():
-                trainer.load_state_dict(load_tree(folder / PROGRESS, "progress")["trainer"])
-                logger.warning("Training goes on from step %d of %d.", trainer.steps, trainer.planned)
-            else:
-                ending = len(clean_aside + aside) * (PASSES_A_FRAME * gatherer.model_seconds + gatherer.mentor_seconds)
-                seconds = max(deadline - time.monotonic() - 1.2 * ending - options.minutes, 20 * options.minutes)
-                a_run = max(LEAST_STEPS, STEPS_A_FRAME * len(drives))
-                trainer.plan(seconds, options.steps or MOST_RUNS * a_run, bool(options.steps), a_run)
-            trainer.train(folder / PROGRESS, {})
-            steps = dataclasses.replace(options, steps=trainer.steps)
-            recipe.write_recipe(folder / recipe.FILE_NAME, inputs.settings, steps, named=given.module is None)
-            tried, step = choose(trainer, cache.examples(clean_aside), cache.examples(aside), options.max_clean_loss)
-        notes = _notes(cache, trainer, tried, step, options)
-        notes["misfed"] = predictor.description.get("misfed")
-        write_json(folder / NOTES, notes)
-        if step is None:
-            raise UserError(_why_none(tried, options.max_clean_loss, folder))
-        source, path = given.checkpoint or inputs.settings.checkpoint, folder / checkpoint.FILE_NAME
-        checkpoint.write_like(network.model, str(source) if source else None, settings.trust_checkpoint, path)
-        return Finetuned(path, notes, _compared(original, predictor, cache, mentor, folder))
+            run = _Run(inputs, options, folder, processes, given)
+            run.train()
+            return processes.by_first(run.finish)
 
 
-def _checked(options: FinetuneSettings, folder: Path) -> FinetuneSettings:
-    """A cache stands in for clean frames that are gone, and the drives of a first run stand in for a cache."""
+def _checked(options: FinetuneSettings) -> FinetuneSettings:
+    """A cache stands in for clean frames, and the drives of a first run stand in for a cache."""
     cached = options.cache is not None and Path(options.cache, INDEX).exists()
     if options.earlier and not cached:
         raise UserError(
             f"The cache {options.cache} is missing, so {', '.join(options.earlier)} would be forgotten. Bring it back, "
             "or start without the recipe and give all drives as --input."
         )
-    if cached and not any(Path(each).exists() for each in options.clean):
-        return dataclasses.replace(options, clean=[], clean_labels=[])
-    if not options.clean:
+    if not options.clean and not cached:
         raise UserError("Pass --clean: the model's training frames, or any drive in daylight.")
-    check_inputs(DriveSettings(list(options.clean), options.clean_labels))
+    if options.clean_labels and not options.clean:
+        raise UserError("--clean-labels needs the frames that they belong to. Pass those as --clean.")
+    if options.clean:
+        check_inputs(DriveSettings(list(options.clean), options.clean_labels))
     return options if cached else dataclasses.replace(options, cache=None)
 
 
-def _require_own(folder: Path, resume: bool) -> None:
+def _claim(stack: ExitStack, folder: Path, resume: bool) -> None:
+    stack.enter_context(work_dir.claimed(folder, resume=True, overwrite=False))
     if (folder / recipe.CACHE / INDEX).exists():
         if not resume:
             raise UserError(
@@ -157,100 +143,159 @@ def _require_own(folder: Path, resume: bool) -> None:
             )
     elif taken := [name for name in OUTPUTS if name != recipe.CACHE and (folder / name).exists()]:
         raise UserError(f"{folder / taken[0]} would be lost. Choose another --work-dir.")
+    Folder(folder).require_free()
 
 
-def _labelled(inputs: Inputs, options: FinetuneSettings, folder: Path) -> tuple[Cache, Mentor, Gatherer]:
-    predictor, data, place = inputs.predictor, inputs.data, folder / recipe.CACHE
-    network = require_trainable(predictor)
-    pile: Stream = inputs.open_input(data.input, data.labels, True) if data.input else inputs.stream
-    clean = inputs.open_input(options.clean, options.clean_labels, True) if options.clean else None
-    pipeline = inputs.settings.model.get("test_pipeline") if isinstance(inputs.settings.model, dict) else None
-    model = digest([predictor.description["weights_sha256"], json.dumps(pipeline, default=str)])
-    run = digest([[each.fingerprint(), len(each.labelled_positions())] for each in (pile, clean) if each])
-    resumed = (place / INDEX).exists()
-    earlier = place if resumed else options.cache
-    cache = Cache.load(Path(earlier), model) if earlier else Cache(place, model)
-    if resumed and cache.run != run:
-        raise UserError(
-            f"The run in {folder} was on other frames or labels, so it can't be resumed. To add drives to it, give "
-            f"{folder / recipe.FILE_NAME} as the recipe, and another --work-dir."
+def _opened(settings: RunSettings, options: FinetuneSettings, given: _Given) -> tuple[Inputs, FinetuneSettings]:
+    """The model with its frames, and the options with the class map if that is the mentor's."""
+    if settings.class_map and is_segmentor(options.mentor):
+        unmapped = dataclasses.replace(settings, class_map=None, data=settings.data | {"labels": None})
+        if not maps_the_model(settings, Inputs(unmapped, given.module, given.pixels).predictor):
+            options = dataclasses.replace(options, mentor_class_map=class_map_rows(settings))
+            settings = dataclasses.replace(settings, class_map=None)
+    inputs = Inputs(settings, given.module, given.pixels)
+    if misfed := inputs.predictor.description.get("misfed"):
+        raise UserError(f"Training would make the model worse wherever it is fed rightly. {misfed}")
+    to_float32(inputs.predictor.network.model)
+    return inputs, options
+
+
+class _Run:
+    """`predictor` is trained, and `source` stays the model as it came."""
+
+    def __init__(
+        self, inputs: Inputs, options: FinetuneSettings, folder: Path, processes: Processes, given: _Given
+    ) -> None:
+        self.settings, self.options, self.folder, self.processes = inputs.settings, options, folder, processes
+        self.form = given.checkpoint or inputs.settings.checkpoint
+        self.predictor, self.network = inputs.predictor, require_trainable(inputs.predictor)
+        self.source = copy.deepcopy(self.predictor)
+        preparation = Preparation(inputs, options, folder, processes, given.module is None)
+        self.cache = cache = preparation.labelled()
+        self.mentor, self.mentor_fingerprint = preparation.mentoring.mentor(cache), preparation.mentoring.fingerprint
+        self.conditions, self.clean = _conditions(cache), unseen(cache.entries, clean=True)
+        learnt = (entry.signature for entry in cache.entries if not entry.held_out)
+        self.signatures = [*trained_on.recorded(self.predictor.trained_on, self.form), *learnt]
+
+    def train(self) -> None:
+        cache, processes = self.cache, self.processes
+        if processes.first:
+            drives = {name: cache.examples(entries) for name, entries in self.conditions.items()}
+            self.held_out = HeldOut(self.source, drives, cache.examples(self.clean), cache.learns_day)
+        batches = self._batches(Batches, cache.chosen(clean=False, held_out=False), processes)
+        # With other statistics to start from, the day to keep is that of those.
+        kept = copy.deepcopy(self.predictor) if cache.shifted else self.source
+        replayed = None if cache.learns_day else require_trainable(kept)
+        weights = dict(self.network.model.requires_grad_().named_parameters())
+        self.trainer = Trainer(self.network, weights, batches, cache.plan["steps"], replayed, processes=processes)
+        watch = None if cache.learns_day else lambda: choosing.watched_loss(self.trainer, self.held_out)
+        self.trainer.train(self.folder / PROGRESS, watch)
+
+    def finish(self) -> Finetuned:
+        limit, path = self.options.max_clean_loss, self.folder / checkpoint.FILE_NAME
+        tried, step = choosing.choose(self.trainer, self.held_out, limit)
+        options: dict[str, Option] = {}
+        written: list[Path] = []
+        if step:
+            form, record = self.form and str(self.form), trained_on.record(self.signatures)
+            written = checkpoint.write_like(self.network.model, form, self.settings.trust_checkpoint, path, record)
+            options[choosing.CHECKPOINT] = choosing.as_it_is(self.network, self.held_out)
+            options[choosing.WITH_GOLD] = choosing.under_gold(self.network, self.held_out)
+        if calibration := self._lesson():
+            written.append(self.folder / lesson.FILE_NAME)
+            options[choosing.LESSON] = choosing.under_gold(require_trainable(self.source), self.held_out, calibration)
+        notes = self._notes(tried, step) | {
+            "written": [each.name for each in written],
+            "options": {name: each._asdict() for name, each in options.items()},
+            "deploy": choosing.to_deploy(options, limit) or (step and choosing.CHECKPOINT),
+        }
+        write_json(self.folder / NOTES, notes)
+        if step is None:
+            raise UserError(_why_none(tried, limit, self.folder, notes["deploy"]))
+        return Finetuned(path, written[-1] if calibration else None, notes, self._compared())
+
+    def _batches(self, kind: Any, drives: Sequence[Entry], processes: Processes = ALONE) -> Any:
+        cache, clean = self.cache, self.cache.chosen(clean=True, held_out=False)
+        conditions = [(light_of(entry), entry.drive) for entry in drives for _ in range(entry.windows)]
+        examples, share = map(cache.examples, (drives, clean)), (processes.rank, processes.size)
+        return kind(self.network, *examples, conditions, cache.plan["seed"], not cache.learns_day, *share)
+
+    def _lesson(self) -> Calibration | None:
+        cache, path, network = self.cache, self.folder / lesson.FILE_NAME, require_trainable(self.source)
+        weights = self.source.description["weights_sha256"]
+        if not path.exists():
+            drives = [each for each in cache.entries if not each.held_out and (cache.learns_day or not each.clean)]
+            batches = self._batches(OneCondition, drives)
+            if not lesson.can_have_one(network, batches.clean[0].frame):
+                return None
+            steps = lesson_steps(cache.plan["steps"])
+            calibration = lesson.trained_lesson(network, batches, steps, self.folder / lesson.PROGRESS)
+            save_calibration(path, calibration, weights, {"trained_on": sorted(set(self.signatures))})
+        (self.folder / lesson.PROGRESS).unlink(missing_ok=True)
+        return load_calibration(path, network, weights)
+
+    def _notes(self, tried: Sequence[Step], step: Step | None) -> dict[str, Any]:
+        cache, trainer = self.cache, self.trainer
+        frames = {"drives": len(cache.chosen(False, False)), "drives_aside": sum(map(len, self.conditions.values()))}
+        frames |= {"clean": len(cache.chosen(True, False)), "clean_aside": len(self.clean)}
+        labelled = sum(bool(entry.label) for entry in self.clean)
+        unlimited = choosing.best_of(tried, math.inf)
+        return {
+            "frames": frames,
+            "labelled_by_people": sum(bool(entry.label) for entry in cache.entries),
+            "steps": trainer.steps,
+            "rate": trainer.rate,
+            "bfloat16": trainer.amp,
+            "processes": self.processes.size,
+            "watched": [dict(zip(("step", "clean_loss", "replay"), each, strict=True)) for each in trainer.watched],
+            "shifted": cache.shifted,
+            "max_clean_loss": self.options.max_clean_loss,
+            "clean_basis": "labels" if labelled == len(self.clean) else "mentor" if cache.learns_day else "model",
+            "clean_aside_labelled": labelled,
+            "tried": [each._asdict() for each in tried],
+            "chosen": step and step._asdict(),
+            "held_back": unlimited._asdict() if unlimited and step and unlimited.gain > step.gain else None,
+        }
+
+    def _compared(self) -> dict[str, Any]:
+        new, cache = self.predictor, self.cache
+        new.description = new.description | {"weights_sha256": weights_digest(new.network.model)}
+        learnt = [(entry.name, entry.signature) for entry in cache.entries if not entry.held_out]
+        listed = trained_on.TrainedOn(new.description["weights_sha256"], self.mentor_fingerprint, learnt)
+        listed.write(self.folder / trained_on.FILE_NAME)
+        return comparing.compare(
+            Contender.of(self.source, "the source model"),
+            Contender.of(new, checkpoint.FILE_NAME),
+            {name: cache.samples(each) for name, each in (self.conditions | {"clean frames": self.clean}).items()},
+            new.classes,
+            new.palette or [],
+            self.folder,
+            mentor=lambda: self.mentor,
+            trained_on=[mark for _, mark in learnt],
         )
-    head = cache.mentor_head(network.device)
-    backbone = Backbone(options.mentor or (head.backbone if head else DEFAULT), network.device)
-    gatherer = Gatherer(predictor, network, backbone, options)
-    gatherer.time_passes(clean or pile)
-    if not resumed:
-        if head:
-            Mentor(head, "", backbone)  # which refuses another backbone
-            cache = cache.continued_in(place)
-        elif earlier:
-            raise UserError(f"The run of {earlier} is unfinished. Go on with it by --resume first.")
-        gatherer.pick(cache, clean, pile)
-        cache.run = run
-    gatherer.require_space(cache)
-    cache.save()
-    if clean:
-        gatherer.label_clean(cache, clean)
-    mentor = gatherer.mentor(cache, inputs.settings.seed)
-    gatherer.label_pile(cache, pile, mentor)
-    return cache, mentor, gatherer
 
 
-def _notes(
-    cache: Cache, trainer: Trainer, tried: Sequence[Step], step: Step | None, options: FinetuneSettings
-) -> dict[str, Any]:
-    parts = {
-        "drives": (False, False),
-        "drives_aside": (False, True),
-        "clean": (True, False),
-        "clean_aside": (True, True),
-    }
-    return {
-        "frames": {name: len(cache.chosen(*part)) for name, part in parts.items()},
-        "labelled_by_people": sum(entry.labelled for entry in cache.entries),
-        "steps": trainer.steps,
-        "runs": trainer.runs,
-        "rate": trainer.rate,
-        "trial": [[rate, figure(loss if loss < math.inf else math.nan)] for rate, loss in trainer.trial],
-        "bfloat16": trainer.amp,
-        "max_clean_loss": options.max_clean_loss,
-        "clean_basis": "labels" if any(entry.labelled for entry in unseen(cache.entries, clean=True)) else "model",
-        "tried": [each._asdict() for each in tried],
-        "chosen": step and step._asdict(),
-    }
+def _conditions(cache: Cache) -> dict[str, list[Entry]]:
+    """The held-out frames of the drives."""
+    conditions, entries = defaultdict(list), unseen(cache.entries, clean=False)
+    few = len({entry.drive for entry in entries}) <= MOST_CONDITIONS
+    for entry in entries:
+        light = "dark" if entry.brightness < DARK else "light"
+        conditions[(entry.drive or "drive") if few else f"{light} drives"].append(entry)
+    return dict(conditions)
 
 
-def _why_none(tried: Sequence[Step], limit: float, folder: Path) -> str:
+def _why_none(tried: Sequence[Step], limit: float, folder: Path, deploy: str | None) -> str:
     if useful := [step for step in tried if step.useful]:
-        least = min(step.clean_loss for step in useful)
+        least = min(useful, key=lambda step: step.clean_loss)
         cause = (
-            f"each useful one loses {least:.1f} mIoU or more on clean frames, and --max-clean-loss is {limit:g}. "
-            "To allow more, raise that and add --resume, which doesn't train again"
+            f"the mildest useful one loses {least.clean_loss:.1f} ± {least.error:.1f} mIoU on clean frames, and "
+            f"--max-clean-loss is {limit:g}. Give more clean frames, or raise that and add --resume, which doesn't "
+            "train again"
         )
     else:
-        cause = "none gains on the frames that were kept aside. Give it more frames or more --minutes"
-    return f"No step toward the trained weights is both safe and useful, so {folder} has no new checkpoint: {cause}."
-
-
-def _compared(old: Predictor, new: Predictor, cache: Cache, mentor: Mentor, folder: Path) -> dict[str, Any]:
-    new.description = new.description | {"weights_sha256": weights_digest(new.network.model)}
-    learnt = [(entry.name, entry.signature) for entry in cache.entries if not entry.aside]
-    listed = trained_on.TrainedOn(new.description["weights_sha256"], mentor.head.fingerprint, learnt)
-    listed.write(folder / trained_on.FILE_NAME)
-    conditions = defaultdict(list)
-    drives = {entry.drive for entry in unseen(cache.entries, clean=False)}
-    for entry in unseen(cache.entries, clean=False):
-        # Among many drives, each has too few frames aside to be judged alone.
-        light = "dark" if entry.brightness < DARK else "light"
-        conditions[(entry.drive or "drive") if len(drives) <= 6 else f"{light} drives"].append(entry)
-    conditions["clean frames"] += unseen(cache.entries, clean=True)
-    return comparing.compare(
-        Contender.of(old, "the source model"),
-        Contender.of(new, checkpoint.FILE_NAME),
-        {name: cache.samples(entries) for name, entries in conditions.items()},
-        new.classes,
-        new.palette or [],
-        folder,
-        mentor=lambda: mentor,
-        trained_on=[mark for _, mark in learnt],
+        cause = "none gains on the held-out frames. Give it more frames, more --steps or a better --mentor"
+    instead = f" Deploy the model as it is, under gold with --calibration {folder / lesson.FILE_NAME}." * bool(deploy)
+    return (
+        f"No step toward the trained weights is safe and useful, so {folder} has no new checkpoint: {cause}.{instead}"
     )

@@ -1,7 +1,7 @@
-"""Which frames of a pile are learnt from, and which are kept aside to judge the result."""
+"""Which frames of a pile are learnt from, and which are held out to judge the result."""
 
+import hashlib
 import heapq
-import logging
 import math
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
@@ -19,11 +19,11 @@ from gold_seg.models.segmentation.base import SegmentationNetwork
 from gold_seg.streams.base import Picked, Sample, Stream
 from gold_seg.streams.sampling import evenly, varied
 
-logger = logging.getLogger(__name__)
 #: The median of a frame's brightest channel. Dusk and night have about 0.15, and a dull day 0.25.
 DARK = 0.18
-ASIDE_SHARE, FEWEST_ASIDE, MOST_ASIDE = 0.14, 4, 32
-#: With this many recordings in one light, whole ones are kept aside. With fewer, each may be a condition of its own.
+GLANCES_A_FRAME, LEAST_GLANCES = 5, 4000
+HELD_OUT_SHARE, FEWEST_HELD_OUT, MOST_HELD_OUT = 0.14, 4, 32
+#: With this many recordings in one light, whole ones are held out. With fewer, each may be a condition of its own.
 MANY_RECORDINGS = 8
 #: A frame is new to the model if it is further from the clean frames than this share of those are from each other.
 USUAL, MARGIN = 0.9, 1.05
@@ -31,27 +31,40 @@ USUAL, MARGIN = 0.9, 1.05
 OTHER_LIGHT = 1.8
 
 
-def candidates(stream: Stream, most: int, glances: int, known: Collection[str]) -> Picked:
-    """Labelled frames, and varied ones of the drives that are not `known` by name. All come in the stream's order."""
-    labelled = set(evenly(stream.labelled_positions(), most // 2))
+def candidates(stream: Stream, most: int, known: Collection[str], again: Collection[int] = ()) -> Picked:
+    """Labelled frames, and varied ones of the drives that are not `known` by name. All come in the stream's order.
+
+    The labels at the positions `again` are always among them, since they may have been corrected.
+    """
+    positions = stream.labelled_positions()
+    labelled = set(evenly(positions, most // 2))
+    fresh_count = most - len(labelled)
+    labelled |= set(again) & set(positions)
 
     def wanted(position: int, sample: Sample) -> bool:
         return position not in labelled and sample.drive not in known
 
-    fresh = () if stream.drives().keys() <= set(known) else varied(stream, most - len(labelled), glances, wanted)
+    glances = max(LEAST_GLANCES, GLANCES_A_FRAME * most)
+    fresh = () if stream.drives().keys() <= set(known) else varied(stream, fresh_count, glances, wanted)
     yield from heapq.merge(stream.pick(sorted(labelled)), fresh, key=lambda each: each[0])
 
 
 def entries_of(
-    predictor: Predictor, frames: Iterable[tuple[int, Sample]], clean: bool, keep: Callable[[Tensor], bool]
+    predictor: Predictor, frames: Iterable[tuple[int, Sample]], is_clean: Callable[[Tensor], bool] | None = None
 ) -> Iterator[Entry]:
-    """`keep` is shown the first input of each frame. A labelled frame is kept whatever it says."""
+    """Of clean frames, or else of drives: then `is_clean` is shown the first input of each frame."""
     for position, sample in frames:
-        inputs, labelled = network_inputs(predictor, sample), sample.label is not None
-        if keep(inputs[0]) or labelled:
-            brightness = float(np.median(sample.image[::4, ::4].max(2))) / 255
-            place = sample.name, sample.drive, sample.camera, position
-            yield Entry(*place, signature(sample.image), brightness, len(inputs), clean, labelled)
+        inputs = network_inputs(predictor, sample)
+        brightness = float(np.median(sample.image[::4, ::4].max(2))) / 255
+        label = "" if sample.label is None else hashlib.sha256(np.ascontiguousarray(sample.label)).hexdigest()[:16]
+        place = sample.name, sample.drive, sample.camera, position
+        clean = is_clean is None or is_clean(inputs[0])
+        yield Entry(*place, signature(sample.image), brightness, len(inputs), clean, is_clean is not None, label)
+
+
+def light_of(entry: Entry) -> int:
+    """0 in the dark, 1 in dull light, and 2 in bright light or fog."""
+    return (entry.brightness >= DARK) + (entry.brightness >= 2 * DARK)
 
 
 class Novelty:
@@ -63,11 +76,9 @@ class Novelty:
         self.lights: list[Tensor] = []
         self._limit: float | None = None
 
-    def learn(self, images: Tensor) -> bool:
-        if len(self.clean) < 64:
-            self.clean.append(self._statistics(images))
-            self.lights.append(self._light(images))
-        return True
+    def learn(self, images: Tensor) -> None:
+        self.clean.append(self._statistics(images))
+        self.lights.append(self._light(images))
 
     def is_new(self, images: Tensor) -> bool:
         if (self._light(images) - torch.stack(self.lights).median(0).values).abs().max() > math.log(OTHER_LIGHT):
@@ -105,9 +116,10 @@ def _distance(row: Tensor, others: Tensor) -> float:
     return ((row - mean).abs() / deviation).nanmedian().item()
 
 
-def set_aside(entries: Sequence[Entry]) -> None:
+def hold_out(entries: Sequence[Entry]) -> None:
     """Mark whole recordings, or else the end of each, by day and in the dark. Never single frames among others."""
-    share = min(max(ASIDE_SHARE, FEWEST_ASIDE / max(1, len(entries))), 0.34, MOST_ASIDE / max(1, len(entries)))
+    count = max(1, len(entries))
+    share = min(max(HELD_OUT_SHARE, FEWEST_HELD_OUT / count), 0.34, MOST_HELD_OUT / count)
     for dark in (False, True):
         recordings = defaultdict(list)
         for entry in entries:
@@ -118,12 +130,17 @@ def set_aside(entries: Sequence[Entry]) -> None:
         if len(recordings) >= MANY_RECORDINGS and short:
             chosen = evenly(short, math.ceil(wanted * len(short) / sum(map(len, short))))
         else:
-            chosen = [each[len(each) - round(share * len(each)) :] for each in recordings.values()]
+            # A small drive beside a large one still gets enough frames to be judged.
+            least = (min(FEWEST_HELD_OUT, int(HELD_OUT_SHARE * len(each))) for each in recordings.values())
+            chosen = [
+                each[len(each) - max(fewest, round(share * len(each))) :]
+                for each, fewest in zip(recordings.values(), least, strict=True)
+            ]
         for entry in (entry for each in chosen for entry in each):
-            entry.aside = True
+            entry.held_out = True
 
 
 def unseen(entries: Sequence[Entry], clean: bool) -> list[Entry]:
-    """Those that were kept aside, and that are no near copy of a frame that is learnt from."""
-    learnt = Copies(entry.signature for entry in entries if not entry.aside)
-    return [entry for entry in entries if entry.aside and entry.clean == clean and entry.signature not in learnt]
+    """Those that were held out, and that are no near copy of a frame that is learnt from."""
+    learnt = Copies(entry.signature for entry in entries if not entry.held_out)
+    return [entry for entry in entries if entry.held_out and entry.clean == clean and entry.signature not in learnt]

@@ -1,41 +1,37 @@
-"""Whether to compute in bfloat16, which is fast on some processors and slow on others."""
+"""Whether to compute in bfloat16. That follows from the hardware and from the gradients, and never from a timing."""
 
-import time
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from gold_seg.errors import out_of_memory
-from gold_seg.models.devices import mixed_precision
+from gold_seg.models.devices import has_bfloat16
 
-#: bfloat16 must take at most this share of the time, and may be off by this share of the result.
-FASTER, CLOSE = 0.8, 0.1
+#: The gradients in bfloat16 may be off by this share of their norm.
+CLOSE = 0.3
 
 
-def faster_in_bfloat16(device: torch.device, work: Callable[[], Tensor]) -> bool:
-    """A GPU takes it if the result holds. A CPU times `work` both ways, unless one product shows it to be hopeless."""
-    if device.type == "cpu":
-        square = torch.ones(256, 256)
-        full, half = (_timed(device, amp, lambda: square @ square)[0] for amp in (False, True))
-        if half > 1.5 * full:
-            return False
-    full, exact = _timed(device, False, work)
+def is_native(device: torch.device) -> bool:
+    """Whether the device has instructions for it. Emulation is slower than float32."""
+    if device.type != "cpu":
+        return has_bfloat16(device)
+    capabilities: dict[str, object] = getattr(torch.cpu, "get_capabilities", dict)()
+    return bool(capabilities.get("avx512_bf16") and torch.backends.mkldnn.enabled)
+
+
+def worth_training_in(device: torch.device) -> bool:
+    """On a CPU it speeds up a transformer's products, and hardly a segmentor's backward pass."""
+    return device.type != "cpu" and is_native(device)
+
+
+def gradients_hold(gradients: Callable[[bool], Tensor]) -> bool:
+    """`gradients` gives them all in one vector, in bfloat16 or not. One that is not finite does not hold."""
+    exact = gradients(False)
     try:
-        half, rounded = _timed(device, True, work)
+        rounded = gradients(True)
     except RuntimeError as error:  # an operator that lacks it
         if out_of_memory(error):
             raise
         return False
-    return bool((rounded - exact).norm() <= CLOSE * exact.norm()) and (device.type != "cpu" or half < FASTER * full)
-
-
-def _timed(device: torch.device, amp: bool, work: Callable[[], Tensor]) -> tuple[float, Tensor]:
-    """The faster of two calls, as the first also warms up."""
-    seconds = []
-    for _ in range(2):
-        started = time.perf_counter()
-        with mixed_precision(device, amp):
-            result = work().float().cpu()
-        seconds.append(time.perf_counter() - started)
-    return min(seconds), result
+    return bool((rounded - exact).norm() <= CLOSE * exact.norm())

@@ -1,200 +1,201 @@
-"""The one trainer. It finds its rate by a trial, backs off when it diverges, keeps to a clock, and can be resumed."""
+"""The one trainer. Its steps and rate follow from the data. It watches the day, and backs off when it diverges."""
 
 import logging
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing
 from pathlib import Path
-from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
-from gold_seg.core.random_state import RandomState
 from gold_seg.core.state import Stateful, snapshot
 from gold_seg.errors import UserError
-from gold_seg.finetuning.batches import Crop
+from gold_seg.finetuning import precision
+from gold_seg.finetuning.batches import Batch, Batches, drawing
 from gold_seg.finetuning.optimizer import WhitenedAdam
-from gold_seg.finetuning.precision import faster_in_bfloat16
-from gold_seg.models.devices import mixed_precision
+from gold_seg.finetuning.processes import ALONE, Processes, loaded, workers_for
+from gold_seg.migrate.finetuning import upgraded_trainer
+from gold_seg.models.devices import area_scaled, mixed_precision
 from gold_seg.models.predictors.base import Predictor
 from gold_seg.models.segmentation.base import SegmentationNetwork
 from gold_seg.progress import progress_bar
-from gold_seg.storage import save_tree
+from gold_seg.storage import load_tree, save_tree
 
 logger = logging.getLogger(__name__)
-#: The trial starts at `FIRST_RATE`, and goes up or down by `RATE_FACTOR` while that lowers the loss.
-FIRST_RATE, RATE_FACTOR, MOST_TRIALS = 0.002, 2.5, 5
-TRIAL_STEPS, TRIAL_BATCHES = 12, 6
-#: Losses within this factor of the least are a tie, which the higher rate wins.
-TIE = 1.02
-#: No further rate is tried after this share of the time.
-TRIAL_SHARE = 0.25
-#: A run of `BOLDEST_STEPS` has time to recover from this many times the trial's best rate. A longer one drifts more.
-BOLDER, BOLDEST_STEPS = 4.0, 300
-#: Boldness stops at this rate. Beyond it, a weak model forgets what the few clean frames don't show.
-BOLDEST_RATE = 0.02
-WARM_UP_STEPS = 20
-#: Runs from the same start drift apart at random, so their mean is steadier than any one (Wortsman et al., ICML 2022).
-MOST_RUNS = 3
+#: At the full rate, a step in a random direction changes the answers by this root of a Kullback-Leibler divergence.
+NOISE, LOWEST_RATE, HIGHEST_RATE = 0.07, 0.001, 0.02
+#: A shorter run than this has a higher rate, and a longer one a weaker pull.
+USUAL_STEPS = 400
+#: With replay, a step at the full rate takes this share of the way back to the source's weights, which stops drift.
+PULL = 0.0075
+#: Softened answers also tell where the source is sure, so that a few clean frames pin down more.
+REPLAY_TEMPERATURE = 2.0
+WARM_UP_STEPS, SAMPLE_BATCHES = 20, 4
 #: Training has diverged if the mean loss of `WINDOW` steps is this many times the least so far.
 WINDOW, DIVERGED = 25, 1.6
+#: So often in a run the day is scored. A loss above `WATCHED_LOSS` mIoU gives replay more weight, up to `MOST_REPLAY`.
+WATCHES, WATCHED_LOSS, REPLAY_FACTOR, MOST_REPLAY = 10, 0.5, 1.4, 3.0
 SAVE_EVERY_SECONDS = 60
 
 
 class Trainer(Stateful):
-    """Trains `weights` in place, with the model in eval mode. `forward` gives the logits for the network's input."""
+    """Trains `weights` in place for `planned` steps, with the model in eval mode.
 
-    stateful = (
-        *("weights", "optimizer", "random_state", "least", "runs", "run_ends", "mean"),
-        *("trial", "rate", "amp", "steps", "planned", "seconds", "budget"),
-    )
+    Replayed crops are to get the answers of `source`. `forward` gives the logits for the network's input.
+    """
+
+    stateful = ("weights", "optimizer", "steps", "rate", "amp", "least", "replay_weight", "watched")
 
     def __init__(
         self,
         network: SegmentationNetwork,
         weights: Mapping[str, nn.Parameter],
-        batches: Callable[[], Crop],
-        seed: int,
+        batches: Batches,
+        planned: int,
+        source: SegmentationNetwork | None = None,
         forward: Callable[[Tensor], Tensor] | None = None,
+        processes: Processes = ALONE,
     ) -> None:
-        self.network, self.weights, self.batches = network, dict(weights), batches
+        self.network, self.weights, self.batches, self.planned = network, dict(weights), batches, planned
+        self.source, self.processes = source, processes
         self.forward = forward or (lambda images: network(images).logits)
-        self.start = snapshot(self.weights)
-        self.random_state = RandomState(seed)
-        self.rate, self.amp, self.least = FIRST_RATE, False, math.inf
-        #: Each rate that was tried, with the loss that it reached.
-        self.trial: list[tuple[float, float]] = []
-        self.steps, self.planned, self.seconds, self.budget = 0, 0, 0.0, 0.0
-        #: The runs that share the steps, the step at which each finished one ended, and the mean of their weights.
-        self.runs = 1
-        self.run_ends: list[int] = []
-        self.mean: dict[str, Tensor] = {}
-        with self.random_state.applied():
-            self._samples = [batches() for _ in range(TRIAL_BATCHES)]
-        self.optimizer = WhitenedAdam(network.model, self.weights, self._sample_loss)
+        self.start, self.class_weights = snapshot(self.weights), batches.crops.class_weights.to(network.device)
+        self.steps, self.amp, self.least, self.replay_weight = 0, False, math.inf, 1.0
+        #: At each watch: the step, the day's loss, and the weight of replay from then on.
+        self.watched: list[tuple[int, float, float]] = []
+        with drawing(0), torch.no_grad():
+            samples = [self._images(batches.sample(number)) for number in range(SAMPLE_BATCHES)]
+            self.optimizer = WhitenedAdam(network.model, self.weights, lambda: [*map(self.forward, samples)])
+            rate = NOISE / max(sum(map(self._sensitivity, samples)) / len(samples), 1e-6)
+        if math.isnan(rate):
+            raise UserError("The model's logits are not finite on these frames, so it can't be trained.")
+        rate = min(max(rate * max(USUAL_STEPS / planned, 1) ** 0.5, LOWEST_RATE), HIGHEST_RATE)
+        amp = precision.worth_training_in(network.device) and precision.gradients_hold(self._sample_gradients)
+        self.rate, self.amp = processes.by_first(lambda: (rate, amp))
+        self.pull = PULL * min(USUAL_STEPS / planned, 1) ** 0.5 if source else 0.0
 
-    def plan(self, seconds: float, most: int, fixed: bool, a_run: int | None = None) -> None:
-        """Choose the precision, the rate and the steps: `most` if that is `fixed`, or else as many of those as fit.
+    def _sensitivity(self, images: Tensor) -> float:
+        """How far the answers move for each unit of rate, in a step of the optimiser in a random direction."""
+        untrained, before = self.optimizer.state_dict(), self.forward(images).log_softmax(1)
+        for weight in self.weights.values():
+            weight.grad = torch.randn(weight.shape).to(weight)
+        self.optimizer.step(HIGHEST_RATE)
+        after = self.forward(images).log_softmax(1)
+        part_way(self.weights, self.start, self.start, 0)
+        self.optimizer.load_state_dict(untrained)
+        self.network.model.zero_grad()
+        return (before.exp() * (before - after)).sum(1).mean().abs().sqrt().item() / HIGHEST_RATE
 
-        Steps beyond `a_run` go to further runs from the start, since a longer one would learn the labels' mistakes.
-        """
-        started = time.monotonic()
-        self.amp = faster_in_bfloat16(self.network.device, lambda: self._gradients(self._samples[0]))
-        untrained, losses, a_step = self.state_dict(), {}, math.inf
-        for _ in range(MOST_TRIALS):
-            rate, began = self.rate, time.monotonic()
-            for step in range(TRIAL_STEPS):
-                self._step(rate * min(1, (step + 1) / 3, 2 * (1 - step / TRIAL_STEPS)))
-            a_step, losses[rate] = min(a_step, (time.monotonic() - began) / TRIAL_STEPS), self._sample_loss()
-            self.load_state_dict(untrained)
-            tied = [each for each, loss in losses.items() if loss <= TIE * min(losses.values()) < math.inf]
-            best = max(tied, default=min(losses))
-            if math.isfinite(losses[best]) and time.monotonic() - started > TRIAL_SHARE * seconds:
-                break
-            if best == max(losses) and math.isfinite(losses[best]):
-                self.rate = best * RATE_FACTOR
-            elif best == min(losses):
-                self.rate = best / RATE_FACTOR
-            else:
-                break
-        self.trial = sorted(losses.items())
-        self.budget = max(seconds - (time.monotonic() - started), seconds / 2)
-        self.planned = most if fixed else max(WARM_UP_STEPS, min(most, int(self.budget / a_step)))
-        if a_run and self.planned > a_run:
-            self.planned -= 0 if fixed else self.planned % a_run
-            self.runs = min(MOST_RUNS, round(self.planned / a_run))
-        length = self.planned / self.runs / BOLDEST_STEPS
-        bolder = max(1, BOLDER * length**0.5) if length < 1 else BOLDER / length**0.25
-        self.rate = min(best * bolder, max(best, BOLDEST_RATE))
-
-    def train(self, file: Path, saved: Mapping[str, Any]) -> None:
-        """Until the plan is done. `file` gets `saved` now and then, with the trainer's state under "trainer"."""
-        started, saved_at = time.monotonic() - self.seconds, -math.inf
-        with progress_bar("training", self.planned, self.steps) as advance:
-            while self._done() < 1:
+    def train(self, file: Path, day_loss: Callable[[], float] | None = None, title: str = "training") -> None:
+        """To the end of the plan, from the state in `file`, which is saved now and then."""
+        if file.exists():
+            self.load_state_dict(upgraded_trainer(load_tree(file, "progress")["trainer"]))
+            if self.steps < self.planned:
+                logger.warning("Training goes on from step %d of %d.", self.steps, self.planned)
+        self.processes.wait()
+        saved_at, watch_every = -math.inf, WINDOW * math.ceil(self.planned / WATCHES / WINDOW)
+        batches = loaded(self.batches, workers_for(self.network.device), range(self.steps, self.planned))
+        with closing(batches), progress_bar(title, self.planned, self.steps) as advance:
+            while self.steps < self.planned:
                 sound = self.state_dict()
                 # At the start of a window, so that a resumed run judges the same windows.
-                if time.monotonic() - saved_at >= SAVE_EVERY_SECONDS:
-                    save_tree(file, "progress", {**saved, "trainer": sound})
+                if self.processes.first and time.monotonic() - saved_at >= SAVE_EVERY_SECONDS:
+                    save_tree(file, "progress", {"trainer": sound})
                     saved_at = time.monotonic()
-                steps, loss = self._window(started, advance)
-                if steps == WINDOW or not math.isfinite(loss):
-                    self._judge(loss, sound)
-                if self.runs > 1 and self._run_is_over():
-                    self._end_run()
-        save_tree(file, "progress", {**saved, "trainer": self.state_dict()})
+                self._judge(self._window(batches, advance), sound)
+                # Different GPUs may round differently.
+                self.processes.agree(self.weights.values())
+                if day_loss and self.steps % watch_every == 0 and self.steps < self.planned:
+                    self._watch(self.processes.by_first(day_loss))
+        if self.processes.first:
+            save_tree(file, "progress", {"trainer": self.state_dict()})
 
-    def _window(self, started: float, advance: Callable[[int, str], None]) -> tuple[int, float]:
-        """The steps taken and their mean loss. It stops short at the end of a run, and at a loss that is not finite."""
+    def _window(self, batches: Iterator[Batch], advance: Callable[[int, str], None]) -> list[float]:
+        """Its losses. It stops short at the end of the plan, and at a loss that is not finite."""
         losses: list[float] = []
-        for _ in range(WINDOW):
-            done = self._done()
+        for batch in batches:
+            schedule = min(1, (self.steps + 1) / WARM_UP_STEPS) * (1 - self.steps / self.planned)
+            losses.append(self._step(batch, self.rate * schedule))
+            if self.pull:
+                part_way(self.weights, self.start, self.weights, 1 - self.pull * schedule)
             self.steps += 1
-            warm = min(1, (self.steps - max(self.run_ends, default=0)) / WARM_UP_STEPS)
-            losses.append(self._step(self.rate * warm * max(0, len(self.run_ends) + 1 - done * self.runs)))
-            self.seconds = time.monotonic() - started
-            mean, left = sum(losses) / len(losses), self.seconds * (1 - done) / max(done, 1 / self.planned)
-            advance(int(done * self.planned + 1.5), f"loss {mean:.2f}, {min(left, self.budget) / 60:.1f} min left")
-            if not math.isfinite(mean) or self._run_is_over():
+            advance(self.steps, f"loss {sum(losses) / len(losses):.2f}")
+            if self.steps % WINDOW == 0 or not math.isfinite(losses[-1]):
                 break
-        return len(losses), mean
+        return losses
 
-    def _run_is_over(self) -> bool:
-        return self._done() >= (len(self.run_ends) + 1) / self.runs
-
-    def _done(self) -> float:
-        """The clock takes over only once the steps fall behind it, so a run that has time is repeatable."""
-        return max(self.steps / self.planned, (self.seconds / self.budget - 0.05) / 0.95)
-
-    @torch.no_grad()
-    def _end_run(self) -> None:
-        """The weights go back to the start, or after the last run to the mean."""
-        self.run_ends, self.least = [*self.run_ends, self.steps], math.inf
-        for name, weight in self.weights.items():
-            self.mean[name] = self.mean.get(name, weight).to(weight).lerp(weight, 1 / len(self.run_ends))
-            weight.copy_((self.start if self._done() < 1 else self.mean)[name])
-
-    def _judge(self, loss: float, sound: dict[str, Any]) -> None:
-        if loss <= DIVERGED * self.least + 0.1 and math.isfinite(loss):
-            self.least = min(self.least, loss)
+    def _judge(self, losses: list[float], sound: dict[str, object]) -> None:
+        loss = sum(losses) / len(losses)
+        if math.isfinite(loss) and (len(losses) < WINDOW or loss <= DIVERGED * self.least + 0.1):
+            self.least = min(self.least, loss) if len(losses) == WINDOW else self.least
             return
         if self.rate < 1e-6:
             raise UserError("The model's loss or gradients are not finite at any rate, so it can't be trained.")
         logger.warning("Training diverged at step %d, so it goes back a little, and on at half the rate.", self.steps)
-        going_on = {name: snapshot(getattr(self, name)) for name in ("steps", "seconds", "random_state")}
-        self.load_state_dict(sound | going_on | {"rate": self.rate / 2})
+        self.load_state_dict(sound | {"steps": self.steps, "rate": self.rate / 2, "amp": self.amp})
 
-    def _step(self, rate: float) -> float:
-        with self.random_state.applied():
-            batch = self.batches()
-        with mixed_precision(self.network.device, self.amp):
-            loss = self._gradients(batch)
-        if not torch.nn.utils.clip_grad_norm_(self.weights.values(), math.inf).isfinite():
+    def _watch(self, loss: float) -> None:
+        factor = REPLAY_FACTOR if loss > WATCHED_LOSS else 1 / REPLAY_FACTOR if loss < WATCHED_LOSS / 2 else 1
+        weight = min(max(self.replay_weight * factor, 1), MOST_REPLAY)
+        # More weight raises the loss, which is no divergence.
+        self.least *= max(weight / self.replay_weight, 1)
+        self.replay_weight, self.watched = weight, [*self.watched, (self.steps, loss, weight)]
+
+    def _step(self, batch: Batch, rate: float) -> float:
+        with drawing(self.batches.seed, self.steps):
+            loss = self._gradients(batch, self.amp)
+        gradients = [each.grad for each in self.weights.values() if each.grad is not None]
+        self.processes.add_up([loss, *gradients])
+        if torch.nn.utils.get_total_norm(gradients).isfinite():
+            self.optimizer.step(rate)
+            return loss.item()
+        if not self.amp:
             return math.inf
-        self.optimizer.step(rate)
-        return loss.item()
+        logger.warning("The gradients are not finite in bfloat16, so training goes on in float32.")
+        self.amp = False
+        return self._step(batch, rate)
 
-    def _gradients(self, batch: Crop) -> Tensor:
+    def _gradients(self, batch: Batch, amp: bool) -> Tensor:
         self.network.model.zero_grad()
-        loss = self._loss(batch)
-        with torch.autocast(loss.device.type, enabled=False):
-            loss.backward(inputs=list(self.weights.values()))
+        with mixed_precision(self.network.device, amp):
+            loss = self._loss(batch)
+        loss.backward(inputs=list(self.weights.values()))
+        if self.processes.size > 1:
+            # A mixture of experts may use other weights in each process.
+            for weight in self.weights.values():
+                weight.grad = torch.zeros_like(weight) if weight.grad is None else weight.grad
         return loss.detach()
 
-    def _loss(self, batch: Crop) -> Tensor:
-        """The weighted Kullback-Leibler divergence, which is 0 at best."""
-        logits = F.interpolate(
-            self.forward(self.network.from_pixels(batch.pixels)), batch.wanted.shape[2:], mode="area"
-        )
-        shares = batch.wanted / batch.wanted.sum(1, keepdim=True)
-        return (batch.wanted * (shares.clamp_min(1e-9).log() - logits.float().log_softmax(1))).sum()
+    def _sample_gradients(self, amp: bool) -> Tensor:
+        self._gradients(self.batches.sample(0), amp)
+        return torch.cat([each.grad.flatten() for each in self.weights.values() if each.grad is not None])
 
-    @torch.no_grad()
-    def _sample_loss(self) -> float:
-        loss = sum(self._loss(batch).item() for batch in self._samples) / len(self._samples)
-        return loss if math.isfinite(loss) else math.inf
+    def _images(self, batch: Batch) -> Tensor:
+        return self.network.from_pixels(batch.pixels.to(self.network.device))
+
+    def _loss(self, batch: Batch) -> Tensor:
+        """This process's part of the step's loss, which is 0 at best."""
+        images, cells = self._images(batch), batch.wanted.shape[2:]
+        learnt, logits = len(images) - batch.replayed, area_scaled(self.forward(images).float(), cells)
+        wanted = batch.wanted[:learnt].to(images.device) * self.class_weights
+        loss = _divergence(wanted, logits[:learnt]) / batch.all_learnt
+        if batch.replayed:
+            assert self.source is not None
+            with torch.no_grad():
+                answers = area_scaled(self.source(images[learnt:]).logits.float(), cells)
+            # By cell and not by class, so that the source's own answer is the best one.
+            weights = (answers.softmax(1) * self.class_weights).sum(1, keepdim=True) * self.replay_weight
+            wanted = (answers / REPLAY_TEMPERATURE).softmax(1) * weights * REPLAY_TEMPERATURE**2
+            loss = loss + _divergence(wanted, logits[learnt:] / REPLAY_TEMPERATURE) / batch.all_replayed
+        return loss / cells.numel()
+
+
+def _divergence(wanted: Tensor, logits: Tensor) -> Tensor:
+    """Kullback-Leibler's, summed over cells. `wanted` holds each cell's probabilities times its weight."""
+    shares = wanted / wanted.sum(1, keepdim=True)
+    return (wanted * (shares.clamp_min(1e-9).log() - logits.log_softmax(1))).sum()
 
 
 @torch.no_grad()

@@ -15,6 +15,7 @@ from gold_seg.core.random_state import RandomState
 from gold_seg.errors import UserError
 from gold_seg.mentor.backbone import Backbone
 from gold_seg.methods.source_data import Calibration, MentorHead
+from gold_seg.models.devices import area_scaled
 from gold_seg.models.segmentation.class_map import ClassMap
 from gold_seg.progress import progress_bar
 
@@ -108,7 +109,7 @@ class Mentor:
     def detailed(self, own: Tensor, model: Tensor, weight: float = MENTOR_WEIGHT) -> Tensor:
         """The joint prediction on the patches of `own`, with the finer detail of the `model`'s logits put back."""
         model = model.float().log_softmax(1)
-        pooled = F.interpolate(model.exp(), own.shape[2:], mode="area").clamp_min(1e-9).log()
+        pooled = area_scaled(model.exp(), own.shape[2:]).clamp_min(1e-9).log()
         # A model that is lost is as sure as ever, and would outvote the mentor: it takes a night sky for trees.
         agreement = (self.classes(own) == self.classes(pooled)).float().mean().item()
         say = min(max((agreement - LOST) / (COPING - LOST), 0.1), 1)
@@ -127,7 +128,7 @@ def fit_head(frames: Iterable[tuple[Tensor, Tensor]], count: int, backbone: Back
         for done, (pixels, wanted) in enumerate(frames, 1):
             views = torch.cat([backbone(pixels), backbone(relit(pixels, wanted).flip(3)).flip(3)])
             features.append(as_samples(views))
-            targets.append(as_samples(F.interpolate(wanted, views.shape[2:], mode="area")).repeat(2, 1))
+            targets.append(as_samples(area_scaled(wanted, views.shape[2:])).repeat(2, 1))
             advance(done, "")
         probabilities = torch.cat(targets)
         weight, bias = _regression(torch.cat(features), probabilities)

@@ -3,8 +3,9 @@
 import json
 import shlex
 import shutil
+import subprocess
+import sys
 from collections import namedtuple
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,33 +15,24 @@ from torch import nn
 
 import gold_seg
 from gold_seg.comparison.trained_on import TrainedOn
-from gold_seg.finetuning import choosing, trainer
+from gold_seg.finetuning import labelling, scoring, trainer
+from gold_seg.finetuning.cache import Cache
+from gold_seg.finetuning.examples import decoded
+from gold_seg.finetuning.planning import Pace
 from gold_seg.mentor.backbone import Backbone
+from gold_seg.models.predictors import segmentation
+from gold_seg.models.segmentation.feeding import TrainingImages
+from tests.finetuning.runs import errors, notes, weights
 from tests.mentors import command, scenes, write_scenes
 from tests.mmseg_models import same_weights
 
 pytestmark = pytest.mark.slow
 
 
-def errors(model, weights=None):
-    """The share of wrong pixels, on frames that no run has seen."""
-    if weights:
-        model.load_state_dict(torch.load(weights, weights_only=True))
-    found = {}
-    for shift in (None, "night", "fog"):
-        images, labels = scenes(8, 9, shift)
-        found[shift or "day"] = (model(images).argmax(1) != labels[:, ::2, ::2]).float().mean().item()
-    return SimpleNamespace(**found)
-
-
-def notes(folder):
-    return json.loads((folder / "finetune.json").read_text())
-
-
 @pytest.fixture(scope="module")
 def words(school):
     given = "--clean", school.clean, "--input", school.night, "--mentor", school.backbone
-    return "finetune", *school.flags, *given, "--steps", 100, "--max-clean-loss", 5
+    return "finetune", *school.flags, *given, "--steps", 100
 
 
 @pytest.fixture(scope="module")
@@ -60,7 +52,7 @@ def mentor_passes(monkeypatch):
 def test_the_checkpoint_is_ordinary_sees_at_night_and_keeps_the_day(school, finished):
     before, after = errors(school.model()), errors(school.model(), finished / "model.pth")
     assert after.night < 0.5 * before.night and after.day < before.day + 0.02
-    assert (finished / "model.pth").stat().st_size < 1.2 * school.flags[3].stat().st_size
+    assert (finished / "model.pth").stat().st_size < 1.5 * school.flags[3].stat().st_size  # with its record
     comparison, frames = json.loads((finished / "comparison.json").read_text()), notes(finished)["frames"]
     assert comparison["verdict"] != "pass" and (finished / "report.html").exists()
     assert comparison["frames"] == frames["drives_aside"] + frames["clean_aside"]
@@ -77,16 +69,19 @@ def test_the_printed_spot_check_runs_on_the_frames_that_were_not_learnt(words, f
 def test_a_killed_run_goes_on_to_the_same_weights(words, finished, tmp_path, monkeypatch, caplog, capsys):
     step = trainer.Trainer._step
 
-    def killed(self, rate):
+    def killed(self, *arguments):
         if self.steps == 60:
             raise KeyboardInterrupt
-        return step(self, rate)
+        return step(self, *arguments)
 
     with monkeypatch.context() as patch:
         patch.setattr(trainer, "SAVE_EVERY_SECONDS", 0)
         patch.setattr(trainer.Trainer, "_step", killed)
         assert command(*words, "--work-dir", tmp_path) == 130 and not (tmp_path / "model.pth").exists()
     assert command(*words, "--work-dir", tmp_path) == 2 and "--resume" in capsys.readouterr().err
+    for other in (("--seed", 5), ("--steps", 50), ("--mentor-weight", 0.5), ("--height", 96)):
+        assert command(*words, *other, "--resume", "--work-dir", tmp_path) == 2
+        assert f"another {other[0]}" in capsys.readouterr().err
     assert command(*words, "--resume", "--work-dir", tmp_path) == 0 and "from step 50" in caplog.text
     assert same_weights(*(torch.load(each / "model.pth") for each in (tmp_path, finished)))
 
@@ -99,7 +94,7 @@ def test_the_recipe_repeats_the_run_from_anywhere(finished, tmp_path, monkeypatc
 
 def test_next_months_drives_neither_relabel_nor_forget(school, words, tmp_path, mentor_passes, capsys):
     night, clean = (shutil.copytree(each, tmp_path / each.parent.name) for each in (school.night, school.clean))
-    first = "finetune", *school.flags, "--clean", clean, "--input", night, *words[-6:]
+    first = "finetune", *school.flags, "--clean", clean, "--input", night, *words[-4:]
     assert command(*first, "--work-dir", tmp_path / "first") == 0
     for gone in (night, clean):
         shutil.rmtree(gone)
@@ -137,25 +132,103 @@ def test_training_that_gains_nothing_writes_no_checkpoint(words, tmp_path, monke
 
 
 def test_training_that_costs_the_day_writes_a_checkpoint_only_if_that_is_allowed(words, tmp_path, monkeypatch, capsys):
-    def blind_by_day(network, examples, expected=False):
-        """Once the weights have moved, half of the clean frames' hits are lost."""
-        found = counts(network, examples, expected)
-        calls.append(expected)
-        moved = calls.count(True) % (len(choosing.SHARES) + 1) != 1
-        return found * ([[0.5], [1], [1]] if expected and moved else 1)
-
-    counts, calls = choosing._counts, []
-    monkeypatch.setattr(choosing, "_counts", blind_by_day)
+    monkeypatch.setattr(scoring.HeldOut, "day_loss", lambda *_: scoring.Loss(0.8, 2))
     assert command(*words, "--work-dir", tmp_path) == 2
-    assert "--max-clean-loss is 5" in capsys.readouterr().err and not (tmp_path / "model.pth").exists()
+    assert "--max-clean-loss is 0.5" in capsys.readouterr().err and not (tmp_path / "model.pth").exists()
     monkeypatch.setattr(trainer.Trainer, "_step", None)
-    assert command(*words, "--max-clean-loss", 60, "--resume", "--work-dir", tmp_path) == 0
+    assert command(*words, "--max-clean-loss", 3, "--resume", "--work-dir", tmp_path) == 0
 
 
-def test_a_short_time_still_ends_with_a_sound_checkpoint(school, words, tmp_path):
-    assert command(*words, "--steps", 10**6, "--minutes", 0.2, "--work-dir", tmp_path) == 0
-    assert notes(tmp_path)["steps"] < 10**5
-    assert errors(school.model(), tmp_path / "model.pth").night < errors(school.model()).night
+def test_minutes_become_counts_once_and_the_recipe_has_them(words, tmp_path, monkeypatch, capsys):
+    def with_steps_of(seconds, *more):
+        monkeypatch.setattr(Pace, "measured", lambda *_: Pace(0.01, 0.01, 0.01, seconds, 1))
+        assert command(*more, "--work-dir", tmp_path / str(seconds)) == 0
+        return notes(tmp_path / str(seconds))["steps"]
+
+    steps = with_steps_of(6, *words[:-2], "--minutes", 10)
+    printed = capsys.readouterr().err
+    assert 40 <= steps <= 60
+    assert printed.index(f"for {steps} steps") < printed.index("training ")
+    assert with_steps_of(600, "finetune", tmp_path / "6/recipe.py") == steps
+    assert same_weights(weights(tmp_path / "6"), weights(tmp_path / "600"))
+
+
+def test_the_lesson_sees_at_night_and_leaves_the_day_bit_for_bit(school, finished):
+    day, model = scenes(8, 9)[0].split(1), school.model()
+    with torch.no_grad(), gold_seg.adapt(model, calibration=finished / "lesson.safetensors") as adaptation:
+        found = [(torch.equal(model(each), school.model()(each)), adaptation.signals["gate"]) for each in day]
+        with_lesson = errors(model)
+    assert found[-4:] == [(True, 0)] * 4
+    assert with_lesson.night < 0.5 * errors(school.model()).night
+    assert notes(finished)["options"].keys() == {"checkpoint", "checkpoint with gold", "lesson"}
+
+
+def test_what_is_given_beside_a_recipe_acts_or_is_refused(school, finished, tmp_path, capsys):
+    again = "finetune", finished / "recipe.py"
+    for number, flags in enumerate([("--mentor-weight", 0), ("--seed", 1), ("--height", 96)]):
+        assert command(*again, *flags, "--max-clean-loss", 5, "--work-dir", tmp_path / str(number)) == 0
+        assert not same_weights(weights(finished), weights(tmp_path / str(number)))
+    assert command(*again, "--clean", tmp_path / "misspelt", "--work-dir", tmp_path / "no") == 2
+    for flags in (("--mentor-weight", 0), ("--clean", write_scenes(tmp_path / "other", 12, 7))):
+        assert command(*again, "--input", school.other_night, *flags, "--work-dir", tmp_path / "no") == 2
+        assert f"labelled with another {flags[0]}" in capsys.readouterr().err
+
+
+def test_corrected_labels_are_learnt_under_a_class_map(school, words, tmp_path):
+    def truth_of(folder):
+        cache = Cache.load(folder / "cache")
+        (example,) = cache.examples([each for each in cache.entries if each.of_drives][:1])
+        return example.truth, example.target[0].argmax(0)
+
+    (tmp_path / "map.csv").write_text("id,name,model\n3,warm,red\n7,cold,green+blue\n")
+    (tmp_path / "labels").mkdir()
+    own = np.where(np.array(Image.open(school.night.with_name("labels") / "00.png")), 7, 3).astype(np.uint8)
+    Image.fromarray(np.full_like(own, 3)).save(tmp_path / "labels/00.png")
+    given = "--labels", tmp_path / "labels", "--class-map", tmp_path / "map.csv"
+    assert command(*words, *given, "--max-clean-loss", 5, "--work-dir", tmp_path / "first") == 0
+    assert not truth_of(tmp_path / "first")[1].any()
+    Image.fromarray(own).save(tmp_path / "labels/00.png")
+    (tmp_path / "map.csv").unlink()
+    assert command("finetune", tmp_path / "first/recipe.py", "--work-dir", tmp_path / "second") == 0
+    truth, learnt = truth_of(tmp_path / "second")
+    assert np.array_equal(truth, own == 7)
+    assert set(learnt[truth[::2, ::2] == 1].tolist()) >= {1, 2}
+    assert json.loads((tmp_path / "second/comparison.json").read_text())["classes"] == ["warm", "cold"]
+
+
+def test_daylight_among_the_drives_is_replayed_and_judged_as_the_model_answers_it(school, words, finished, tmp_path):
+    assert command(*words, "--input", write_scenes(tmp_path / "day", 24, 6), "--work-dir", tmp_path / "out") == 0
+    more, fewer = notes(tmp_path / "out")["frames"], notes(finished)["frames"]
+    assert more["clean"] >= fewer["clean"] + 10
+    assert more["clean_aside"] > fewer["clean_aside"]
+    cache = Cache.load(tmp_path / "out/cache")
+    for frame, target, _ in cache.examples([each for each in cache.entries if each.clean and each.of_drives]):
+        assert (school.model()(decoded(frame) / 255).argmax(1) == target.argmax(1)).float().mean() > 0.97
+
+
+def test_a_misfed_model_is_not_trained(words, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(TrainingImages, "mismatch", lambda *_: "It expects another normalisation.")
+    monkeypatch.setattr(segmentation, "training_images", lambda _: TrainingImages(torch.zeros(3), 1))
+    assert command(*words, "--work-dir", tmp_path) == 2
+    assert "another normalisation" in capsys.readouterr().err.splitlines()[-1]
+    assert not (tmp_path / "cache").exists()
+
+
+def test_two_processes_share_the_work_and_end_with_the_weights_of_one(words, finished, tmp_path):
+    launch = sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr", "127.0.0.1"
+    line = [*launch, "--nproc-per-node", 2, "-m", "gold_seg", *words, "--work-dir", tmp_path]
+    done = subprocess.run(list(map(str, line)), capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("Trained on") == 1
+    assert notes(tmp_path)["processes"] == 2
+    torch.testing.assert_close(weights(tmp_path), weights(finished), atol=0.02, rtol=0)
+
+
+def test_a_loaders_workers_change_no_weight(words, finished, tmp_path, monkeypatch):
+    for module in (trainer, labelling):
+        monkeypatch.setattr(module, "workers_for", lambda _: 2)
+    assert command(*words, "--work-dir", tmp_path) == 0
+    assert same_weights(weights(tmp_path), weights(finished))
 
 
 def test_frames_that_cannot_teach_are_refused_before_any_labelling(
@@ -221,7 +294,7 @@ def test_any_module_is_tuned_from_python_and_stays_as_it_was(school, tmp_path):
         optimizer.step()
         optimizer.zero_grad()
     source = {name: each.clone() for name, each in model.state_dict().items()}
-    given = dict(clean=school.clean, input=[school.night], mentor=school.backbone, steps=100, max_clean_loss=5)
+    given = dict(clean=school.clean, input=[school.night], mentor=school.backbone, steps=100)
     result = gold_seg.finetune(model, mean=[0.5], std=[0.25], work_dir=tmp_path, **given)
     assert model.training and same_weights(model.state_dict(), source)
     before = errors(lambda images: model(4 * images - 2))

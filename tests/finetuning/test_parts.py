@@ -1,37 +1,33 @@
 import copy
-import math
-from argparse import Namespace
-from contextlib import suppress
+from functools import partial
 
 import numpy as np
 import pytest
-import safetensors.torch
 import torch
 import torch.nn.functional as F
+from hypothesis import given
+from hypothesis import strategies as st
 from torch import nn
 from torch.testing import assert_close
 
 from gold_seg.core.iou import overlaps
 from gold_seg.core.pixels import Pixels
-from gold_seg.core.state import snapshot
-from gold_seg.finetuning import trainer
-from gold_seg.finetuning.batches import Crop, Crops, recoloured
+from gold_seg.finetuning.batches import Crops, balanced_chances, recoloured
 from gold_seg.finetuning.cache import Entry
-from gold_seg.finetuning.checkpoint import write_like
-from gold_seg.finetuning.choosing import Step, best_of, expected_overlaps
+from gold_seg.finetuning.choosing import Option, Step, best_of, to_deploy
 from gold_seg.finetuning.examples import Example, decoded, packed
-from gold_seg.finetuning.labelling import example_of, with_truth
+from gold_seg.finetuning.labelling import example_of, overruled, with_truth
 from gold_seg.finetuning.optimizer import WhitenedAdam
-from gold_seg.finetuning.picking import Novelty, set_aside
+from gold_seg.finetuning.picking import Novelty, hold_out
 from gold_seg.finetuning.recipe import FinetuneSettings, write_recipe
+from gold_seg.finetuning.scoring import expected_overlaps
 from gold_seg.models.predictors.frames import network_inputs
 from gold_seg.models.predictors.loading import load_predictor
 from gold_seg.models.segmentation.networks import as_network
 from gold_seg.runs.config import read_run_config, resolve
-from gold_seg.storage import load_tree
 from gold_seg.streams.base import Sample
 from tests.mentors import scenes
-from tests.mmseg_models import STREET_CONFIG, STREET_WEIGHTS, same_weights, street_model
+from tests.mmseg_models import STREET_CONFIG, STREET_WEIGHTS
 
 
 @pytest.fixture(autouse=True)
@@ -110,93 +106,28 @@ def test_recolouring_takes_the_other_histogram_and_keeps_the_order():
     assert found[0, 0].flatten()[own[0, 0].flatten().argsort()].diff().min() >= 0
 
 
-def learner(monkeypatch, first_rate):
-    monkeypatch.setattr(trainer, "FIRST_RATE", first_rate)
-    torch.manual_seed(0)
-    network, (images, labels) = as_network(small().eval(), pixels=Pixels()), scenes(2, 0)
-    wanted = F.one_hot(labels[:, ::2, ::2], 3).movedim(-1, 1).float()
-    batch = Crop(images, wanted / wanted.sum())
-    return trainer.Trainer(network, dict(network.model.named_parameters()), lambda: batch, 0)
-
-
-@pytest.mark.parametrize(("first_rate", "low", "high"), [(1e-3, 5e-3, 1), (100, 0, 20)])
-def test_the_trial_leaves_a_bad_rate_and_no_trace(monkeypatch, first_rate, low, high):
-    student = learner(monkeypatch, first_rate)
-    student.plan(1000, 15, fixed=True)
-    assert low < student.rate < high and same_weights(student.weights, student.start)
-
-
-def test_a_high_rate_from_the_trial_is_not_made_bolder(monkeypatch):
-    student = learner(monkeypatch, 0.1)
-    student.plan(1000, 300, fixed=True)
-    assert student.rate > trainer.BOLDEST_RATE and student.rate in dict(student.trial)
-
-
-@pytest.mark.parametrize("spoilt", [math.nan, 1e3])
-def test_training_that_diverges_goes_back(monkeypatch, tmp_path, caplog, spoilt):
-    student, step = learner(monkeypatch, 0.1), trainer.Trainer._step
-
-    def spoiling(self, rate):
-        if self.steps == 55:
-            self.weights["4.weight"].data[0] = spoilt
-        return step(self, rate)
-
-    monkeypatch.setattr(trainer.Trainer, "_step", spoiling)
-    student.planned, student.budget = 110, math.inf
-    student.train(tmp_path / "progress", {})
-    assert "diverged" in caplog.text and student.rate == 0.05 and student._sample_loss() < 0.4
-
-
-@pytest.mark.parametrize(
-    ("most", "fixed", "planned", "runs"),
-    [(20, False, 20, 1), (75, False, 60, 2), (88, True, 88, 3), (900, True, 900, 3)],
-)
-def test_steps_beyond_one_run_go_to_further_runs(monkeypatch, most, fixed, planned, runs):
-    student = learner(monkeypatch, 0.1)
-    student.plan(1e6, most, fixed, a_run=30)
-    assert (student.planned, student.runs) == (planned, runs)
-
-
-@pytest.mark.parametrize("stop", [None, 30, 57, 89])
-def test_runs_start_from_the_old_weights_and_end_in_their_mean(monkeypatch, tmp_path, stop):
-    def watched(self, rate):
-        if self.steps == stop and self is student:
-            raise KeyboardInterrupt
-        assert rate > 0 and same_weights(self.weights, self.start) == (self.steps % 30 == 1)
-        loss = step(self, rate)
-        after[self.steps] = snapshot(self.weights)
-        return loss
-
-    student, resumed = (learner(monkeypatch, 0.1) for _ in range(2))
-    step, after, file = trainer.Trainer._step, {}, tmp_path / "progress"
-    monkeypatch.setattr(trainer.Trainer, "_step", watched)
-    monkeypatch.setattr(trainer, "SAVE_EVERY_SECONDS", 0)
-    student.planned, student.runs, student.budget = 90, 3, math.inf
-    with suppress(KeyboardInterrupt):
-        student.train(file, {})
-    resumed.load_state_dict(load_tree(file, "progress")["trainer"])
-    resumed.train(file, {})
-    for name, weight in resumed.weights.items():
-        assert_close(weight.detach(), torch.stack([after[end][name] for end in (30, 60, 90)]).mean(0))
-
-
 def entries(drives):
     return [
-        Entry("", drive, None, at, "", light, 1, False, False)
+        Entry("", drive, None, at, "", light, 1, False, True)
         for drive in drives
         for at, light in enumerate(drives[drive])
     ]
 
 
-def test_whole_recordings_are_kept_aside_where_there_are_many():
-    set_aside(found := entries({str(drive): [0.5] * 6 for drive in range(14)}))
-    aside, learnt = ({each.drive for each in found if each.aside == wanted} for wanted in (True, False))
+def test_whole_recordings_are_held_out_where_there_are_many():
+    hold_out(found := entries({str(drive): [0.5] * 6 for drive in range(14)}))
+    aside, learnt = ({each.drive for each in found if each.held_out == wanted} for wanted in (True, False))
     assert len(aside) == 2 and not aside & learnt
 
 
-def test_of_one_recording_the_end_of_its_day_and_of_its_night_are_kept_aside():
-    set_aside(found := entries({"long": [0.5] * 10 + [0.1] * 14 + [0.5] * 11}))
-    assert [each.position for each in found if each.aside] == [22, 23, 32, 33, 34]
+def test_of_one_recording_the_end_of_its_day_and_of_its_night_are_held_out():
+    hold_out(found := entries({"long": [0.5] * 10 + [0.1] * 14 + [0.5] * 11}))
+    assert [each.position for each in found if each.held_out] == [22, 23, 32, 33, 34]
+
+
+def test_a_small_drive_beside_a_large_one_has_held_out_frames():
+    hold_out(found := entries({"pile": [0.1] * 1000, "other": [0.1] * 22}))
+    assert sum(each.held_out for each in found if each.drive == "other") == 3
 
 
 def test_labels_follow_the_test_pipelines_resizing_padding_and_windows():
@@ -215,40 +146,6 @@ def test_labels_follow_the_test_pipelines_resizing_padding_and_windows():
         assert target[0, :, :2, :2].argmax(0).max() < 3
 
 
-def test_the_checkpoint_has_the_form_of_its_source_and_stock_mmseg_loads_it(tmp_path):
-    from mmengine.runner import load_checkpoint
-
-    model = street_model()
-    weights = {
-        f"module.{name}": each.half() if each.dim() == 4 else each.clone() for name, each in model.state_dict().items()
-    }
-    weights["module.auxiliary_head.conv_seg.bias"] = torch.ones(3)
-    meta = {"dataset_meta": {"classes": ("road", "sky"), "palette": np.eye(2)}, "iter": 7, "flags": Namespace()}
-    torch.save({"meta": meta, "state_dict": weights}, tmp_path / "old.pth")
-    for each in model.parameters():
-        each.data += 0.01
-    trained = copy.deepcopy(model.state_dict())
-    write_like(model, str(tmp_path / "old.pth"), False, tmp_path / "model.pth")
-    saved = torch.load(tmp_path / "model.pth", weights_only=True)
-    assert (
-        saved["meta"]["dataset_meta"] == {"classes": ("road", "sky"), "palette": [[1, 0], [0, 1]]}
-        and saved["meta"]["iter"] == 7
-    )
-    forms = [{name: (each.shape, each.dtype) for name, each in one.items()} for one in (weights, saved["state_dict"])]
-    assert forms[0] == forms[1]
-    load_checkpoint(stock := street_model(), str(tmp_path / "model.pth"))
-    assert same_weights(stock.state_dict(), model.state_dict())
-    assert_close(model.state_dict(), trained, atol=2e-3, rtol=2e-3)
-
-
-def test_a_source_in_safetensors_gets_its_like_too(tmp_path):
-    safetensors.torch.save_file(small().state_dict(), tmp_path / "old.safetensors", {"epoch": "3"})
-    trained = copy.deepcopy((model := small()).state_dict())
-    write_like(model, str(tmp_path / "old.safetensors"), False, tmp_path / "model.pth")
-    assert_close(safetensors.torch.load_file(tmp_path / "model.safetensors"), dict(trained))
-    assert_close(torch.load(tmp_path / "model.pth"), {"state_dict": dict(trained), "meta": {"epoch": 3}})
-
-
 def test_the_recipe_holds_an_mmseg_model_and_keeps_text_as_text(tmp_path):
     name = 'it\'s "{{ fileDirname }}"\nimport os'
     settings = resolve({}, {"model": str(STREET_CONFIG), "checkpoint": str(STREET_WEIGHTS), "data.input": name})
@@ -263,9 +160,47 @@ def test_expected_counts_are_the_mean_over_drawn_labels():
     np.testing.assert_allclose(expected_overlaps(np.moveaxis(odds, -1, 0), predicted), np.mean(drawn, 0), atol=0.2)
 
 
-def test_doubt_excuses_only_a_loss_near_the_limit():
-    assert Step(0.7, 9, 1.3, doubt=1).is_safe(0.5) and not Step(0.7, 9, 1.3, doubt=0).is_safe(0.5)
-    assert not Step(0.7, 9, 2, doubt=50).is_safe(0.5) and not Step(0.7, 9, 0.1, doubt=50).is_safe(0)
+def test_a_step_gets_no_benefit_of_the_doubt():
+    assert Step(0.7, 9, 0.5, error=0.4).is_safe(0.5)
+    assert not Step(0.7, 9, 0.6, error=3).is_safe(0.5)
+    assert not Step(0.7, 9, 0.6, error=0).is_safe(0.5)
+    assert not Step(0.7, 9, 0.1, error=1).is_safe(0.5)
+
+
+@pytest.mark.parametrize(
+    ("gains", "losses", "advised"),
+    [
+        ((9, 9.5, 9.9), (0, 0, 0), "alone"),
+        ((4, 10, 10.5), (0, 0, 0), "gold"),
+        ((4, 10, 14), (0, 0, 0), "lesson"),
+        ((4, 10, 3), (0, 2, 0), "alone"),
+        ((0, 0, 0), (0, 0, 0), None),
+    ],
+)
+def test_the_simplest_way_to_deploy_wins_a_tie_and_none_may_cost_the_day(gains, losses, advised):
+    options = (Option({"night": gain}, loss) for gain, loss in zip(gains, losses, strict=True))
+    assert to_deploy(dict(zip(("alone", "gold", "lesson"), options, strict=True)), 0.5) == advised
+
+
+def test_no_condition_is_drowned_by_a_larger_one():
+    """Whether the night comes as one drive or as a hundred."""
+    for night in ([(0, "pile")] * 900, [(0, str(at // 9)) for at in range(900)]):
+        chances = np.array(balanced_chances([*night, *[(2, "fog")] * 25]))
+        assert chances[900:].sum() / chances.sum() == pytest.approx(5 / 35)
+
+
+@given(st.integers(0, 999), st.floats(0, 1), st.booleans())
+def test_overruled_targets_stay_probabilities_and_keep_what_the_ids_cannot_tell(seed, weight, keep_others):
+    torch.manual_seed(seed)
+    target, ids = torch.randn(1, 4, 3, 5).log_softmax(1), torch.tensor([0, 1, 2, 255])[torch.randint(4, (3, 5))]
+    members = torch.tensor([[1, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 0]]).bool()
+    before, after = target.exp()[0], overruled(target, ids, members, weight, keep_others).float().exp()[0]
+    close = partial(assert_close, atol=0.005, rtol=0.01)
+    close(after.sum(0), torch.ones(3, 5))
+    close(after[:, ids > 1], before[:, ids > 1])
+    close(*((each[0] / each[:2].sum(0))[ids == 0] for each in (after, before)))
+    said = weight * (1 - before[3] * keep_others)
+    close(after[2, ids == 1], (said + (1 - weight) * before[2])[ids == 1])
 
 
 @pytest.mark.parametrize(

@@ -47,19 +47,19 @@ def test_in_a_relit_frame_a_bright_class_is_as_often_the_darker_one():
 
 
 @pytest.mark.slow
-def test_calibrating_names_the_classes_never_shown_and_a_backbone_must_stay_the_same(school, tmp_path, capsys):
+def test_calibrating_names_the_classes_never_shown_and_a_backbone_must_stay_the_same(school, tmp_path, capsys, caplog):
     backbone, file = shutil.copytree(school.backbone, tmp_path / "backbone"), tmp_path / "file"
     calibrate = "calibrate", *school.flags, "--input", school.clean, "--steps", 0, "--out", file, "--mentor"
     assert command(*calibrate, tmp_path / "none") == 2 and "does not exist" in capsys.readouterr().err
-    assert command(*calibrate, backbone) == 0 and "left to the model: never." in capsys.readouterr().out
+    assert command(*calibrate, backbone) == 0 and "to the model: never." in caplog.text
     write_backbone(backbone, seed=1)
     with pytest.raises(gold_seg.UserError, match="other weights"):
-        gold_seg.adapt(school.model(), calibration=file, mentor_every=2)
+        gold_seg.adapt(school.model(), "mentor", calibration=file)
     shutil.rmtree(backbone)
     with pytest.raises(gold_seg.UserError, match="mentor's backbone"):
         gold_seg.adapt(school.model(), "mentor", calibration=file)
     with pytest.raises(gold_seg.UserError, match="calibrate --mentor"):
-        gold_seg.adapt(school.model(), mentor_every=2)
+        gold_seg.adapt(school.model(), "mentor")
 
 
 @pytest.mark.slow
@@ -79,35 +79,6 @@ def test_the_joint_prediction_beats_the_model_and_mmseg_reads_it_as_labels(schoo
 
 
 @pytest.mark.slow
-def test_the_mentor_sees_every_kth_open_frame_after_its_prediction(school, monkeypatch):
-    seen, call = [], Mentor.__call__
-    # The model is as good as the true mentor here, so this one leans to the first class, which the adapter must follow.
-    leaning = torch.tensor([10.0, 0, 0, 0])[:, None, None]
-    monkeypatch.setattr(Mentor, "__call__", lambda *arguments: (seen.append(1), call(*arguments) + leaning)[1])
-    model, alone, plain = school.model(), school.model(), school.model()
-    keywords = {"calibration": school.calibration, "mean": [0], "std": [1]}
-    adaptation = gold_seg.adapt(model, mentor_every=3, defer=True, **keywords)
-    gold_seg.adapt(alone, budget=1, **keywords)
-    (clean, _), (night, _) = scenes(3, 7), scenes(9, 8, "night")
-    looks, first = [], torch.zeros(2)
-    for image in [*clean, *night]:
-        both = torch.cat([model(image[None]), alone(image[None])])
-        assert len(seen) == sum(looks) and torch.equal(*both) == (not seen)
-        first += (both.argmax(1) == 0).sum((1, 2))
-        adaptation.update()
-        looks.append(adaptation.signals["updated"])
-    assert looks == [False] * 3 + [True, False, False] * 3 and first[0] > 1.02 * first[1]
-
-    twin = school.model()
-    gold_seg.adapt(twin, mentor_every=3, **keywords).load_state_dict(adaptation.state_dict())
-    assert torch.equal(twin(night[:1]), model(night[:1]))
-    adaptation.update()
-    adaptation.freeze()
-    plain.load_state_dict(adaptation.frozen_weights())
-    assert_close(plain(night), model(night), atol=1e-4, rtol=1e-4)
-
-
-@pytest.mark.slow
 def test_the_real_backbone_sees_through_fog(tmp_path):
     """The one test that needs the network."""
     hub = pytest.importorskip("huggingface_hub")
@@ -122,9 +93,9 @@ def test_the_real_backbone_sees_through_fog(tmp_path):
         clean = "configs/carla/gold_day2night.py", "--max-frames", 8, "--steps", 0
         assert command("calibrate", *clean, "--mentor", folder, "--out", tmp_path / "file") == 0
         run = "test", *model, "--calibration", tmp_path / "file", "--input", fog / "images", "--labels", fog / "labels"
-        assert command(*run, "--audit", "--work-dir", tmp_path / "run") == 0
+        assert command(*run, "--method", "mentor", "--work-dir", tmp_path / "run") == 0
     results = json.loads((tmp_path / "run/results.json").read_text())
-    assert results["miou"] > results["source"]["miou"] + 5 and results["audit"]["verdict"] == "helped"
+    assert results["miou"] > results["source"]["miou"] + 5
 
 
 @pytest.mark.slow
@@ -134,8 +105,9 @@ def test_a_run_and_adapt_find_a_backbone_that_has_moved(school, tmp_path):
         command("calibrate", *school.flags, "--input", school.clean, "--steps", 0, "--mentor", old, "--out", file) == 0
     )
     new = old.rename(tmp_path / "new")
-    run = "test", *school.flags, "--input", school.other_night, "--calibration", file, "--audit", "--work-dir", tmp_path
+    run = "test", *school.flags, "--input", school.other_night, "--calibration", file, "--work-dir", tmp_path
+    run += "--method", "mentor"
     assert command(*run) == 2 and command(*run, "--mentor", new) == 0
     with pytest.raises(gold_seg.UserError, match="old"):
-        gold_seg.adapt(school.model(), calibration=file, mentor_every=2)
-    gold_seg.adapt(school.model(), calibration=file, mentor_every=2, mentor=new).remove()
+        gold_seg.adapt(school.model(), "mentor", calibration=file)
+    gold_seg.adapt(school.model(), "mentor", calibration=file, mentor=new).remove()

@@ -118,7 +118,10 @@ class Work:
             options["clean"] = [str(self.clean(case))]
         if column.calibrated:
             options["calibration"] = str(self.calibration(case, mentor=column.method == "mentor"))
-        if column.finetuned and (file := self.finetuned(case, column.frames) / column.finetuned[1]).exists():
+        if column.finetuned:
+            if not (file := self.finetuned(case, column.frames) / column.finetuned[1]).exists():
+                # Fine-tuning refused its result, and a user would keep the source model.
+                return self.options(case, COLUMNS["source"])
             options[column.finetuned[0]] = str(file)
         return options
 
@@ -138,10 +141,11 @@ class Work:
             streams[row] = {
                 key: str(self.inputs(case, row, [self.rows(case)[row]], kind)) for key, kind in folders.items()
             }
+        settings = {name: self.options(case, column) for name, column in columns.items()}
         grid = Grid(
             streams,
-            methods=tuple(column.method for column in columns.values()),
-            settings={name: self.options(case, column) for name, column in columns.items()},
+            methods=tuple(each["method"] for each in settings.values()),
+            settings=settings,
             options={"save_predictions": True, "gallery": False},
         )
         folder = self.folder / case / "grid"

@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pytest
 import run
+import tables
 import torch
 import torch.nn.functional as F
 from PIL import Image
@@ -63,9 +64,9 @@ def test_a_table_is_measured_alone_from_cells_that_others_share(school, words, t
 
     assert run.main(["headline", "means", *words]) == 0
     assert set(re.findall(r"(\d+) to run", capsys.readouterr().out)) == {"0"}
-    tables = read_figures(tmp_path / "figures.json")
-    assert tables["open"] == table and tables["headline"].rows[1][1:] == table.rows[1][3:]
-    assert tables["means"].rows[1][1:] == [cell.split()[0] for cell in table.rows[1][3:]]
+    kept = read_figures(tmp_path / "figures.json")
+    assert kept["open"] == table and kept["headline"].rows[1][1:] == table.rows[1][3:]
+    assert kept["means"].rows[1][1:] == [cell.split()[0] for cell in table.rows[1][3:]]
 
 
 def test_settings_are_chosen_on_other_frames_and_never_enter_the_manual(school, words, tmp_path):
@@ -79,13 +80,13 @@ def test_settings_are_chosen_on_other_frames_and_never_enter_the_manual(school, 
 
 def test_a_fine_tuned_model_is_scored_compared_and_timed(school, words, tmp_path):
     assert run.main(["open", "verdicts", "estimates", "overhead", *words, "--columns", "finetuned", "calibrated"]) == 0
-    tables, model = read_figures(tmp_path / "figures.json"), school.model()
+    kept, model = read_figures(tmp_path / "figures.json"), school.model()
     model.load_state_dict(torch.load(next(tmp_path.glob("efficientvit/finetuning-*/model.pth"))))
-    assert figures(tables["open"].rows[1][4])[0] == pytest.approx(plain_miou(model, school.other_night), abs=0.06)
-    counts = {tuple(row[:2]): list(map(int, row[2:5])) for row in tables["verdicts"].rows[1:]}
+    assert figures(kept["open"].rows[1][4])[0] == pytest.approx(plain_miou(model, school.other_night), abs=0.06)
+    counts = {tuple(row[:2]): list(map(int, row[2:5])) for row in kept["verdicts"].rows[1:]}
     assert sum(sum(each) for (basis, _), each in counts.items() if basis == "points") == 4 * 2 * 10
     assert counts["labels", "harmed"][2] >= 1 and counts["points", "harmed"][0] == 0
-    assert tables["estimates"].rows[1][:2] == ["mIoU", "4"] and "Tiny" in tables["overhead"].rows[0]
+    assert kept["estimates"].rows[1][:2] == ["mIoU", "4"] and "Tiny" in kept["overhead"].rows[0]
 
 
 def test_boxes_score_the_objects_that_are_found_and_the_pixels_that_lie_on_them(tmp_path):
@@ -98,6 +99,30 @@ def test_boxes_score_the_objects_that_are_found_and_the_pixels_that_lie_on_them(
     exact = scores._box_counts(Frame(tmp_path / "0.jpg", tmp_path / "0.txt"), [source, own])
     assert scores._box_score(np.stack([counts] * 2)) == pytest.approx((200 / 3 / 4, 0, 0))
     assert scores._box_score(np.stack([exact] * 2)) == pytest.approx((100 / 4, 100 / 3 / 4, 0))
+
+
+def test_a_pile_leaves_out_copies_of_scored_frames(school, words, tmp_path, monkeypatch):
+    rows = {"night": Row("night", ("night", slice(3)))}
+    monkeypatch.setitem(CASES, "piled", Case("Tiny", "tiny", [], [("night", ALL)], rows, boxes=True))
+    work = Work(tmp_path, tmp_path, [], "cpu")
+    whole, few = ([int(each.stem) for each in work._pile("piled", ("night", ALL), n).iterdir()] for n in (None, 4))
+    assert sorted(whole) == list(range(3, 16)) and len(few) == 4 and set(few) < set(whole)
+
+
+def test_a_classifiers_errors_are_cells_too(words, tmp_path):
+    """The model names each image's brightest channel, which a fifth of the labels don't."""
+    (folder := tmp_path / "data/cifar10").mkdir(parents=True)
+    (folder / "resnet32.py").write_text(
+        "import torch\nfrom torch import nn\ndef build():\n    head = nn.Linear(3, 3, bias=False)\n"
+        "    head.weight.data = torch.eye(3)\n"
+        "    return nn.Sequential(nn.BatchNorm2d(3), nn.AdaptiveAvgPool2d(1), nn.Flatten(), head)\n"
+    )
+    classes = np.arange(30) % 3
+    images = np.broadcast_to(200 * np.eye(3, dtype=np.uint8)[classes][:, None, None], (30, 32, 32, 3))
+    for name in ("corrupted.npz", "source.npz"):
+        np.savez(folder / name, images=images, labels=(classes + (np.arange(30) < 6)) % 3)
+    table = tables.errors(Work(tmp_path, tmp_path / "data", [], "cpu"), ["source", "bn"], ["cifar", "cifar-clean"])
+    assert [figures(cell)[0] for row in table.rows[1:] for cell in row[1:]] == [20] * 4
 
 
 def test_a_table_that_fails_or_lacks_its_data_keeps_its_figures(words, tmp_path, capsys):

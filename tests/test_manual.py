@@ -77,8 +77,8 @@ def test_the_tutorials_commands_run(school, tmp_path, monkeypatch):
     shutil.copytree(school.night, "dusk")
     write_video("drive.mp4", school.other_night)
     appended = {
-        "test": ["--labels", school.other_night.with_name("labels")],
-        "finetune": ["--steps", 80, "--mentor", school.backbone, "--max-clean-loss", 5],
+        "adapt": ["--labels", school.other_night.with_name("labels")],
+        "finetune": ["--steps", 80, "--mentor", school.backbone],
         "compare": ["--labels", school.other_night.with_name("labels")],
         "export": ["--size", 48, 64],
     }

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.modules.batchnorm import _BatchNorm
 
 from gold_seg.core.guard import class_shares
 from gold_seg.core.network import Network
@@ -12,7 +13,7 @@ from gold_seg.core.statistics.moments import source_moments
 from gold_seg.core.statistics.replacement import replaced_statistics
 from gold_seg.errors import UserError
 from gold_seg.gated.correction import Correction, deep_need, early_weight, plain_correction
-from gold_seg.gated.probe import frailty
+from gold_seg.gated.probe import sensitivity
 from gold_seg.gated.settings import TrackerSettings
 from gold_seg.gated.shift import coordinates
 
@@ -22,6 +23,8 @@ CLEAN_QUANTILE = 0.8
 LEAST_THRESHOLD = 0.25
 #: Where the fitting starts in the first and in deep layers. Knowing the clean statistics makes these safe.
 FIRST_WEIGHT, DEEP_WEIGHT = 0.65, 0.15
+#: A robust model is corrected up to this fraction of its layers. Each further one would cost time on every frame.
+ROBUST_DEPTH = 0.25
 #: Frames whose shift from the BatchNorm statistics is this large are from another camera or place.
 FAR_SHIFT = 0.75
 
@@ -34,14 +37,20 @@ class CleanFrames:
                 f"{type(network.model).__name__} can't be calibrated: it has no BatchNorm, GroupNorm or LayerNorm, "
                 "and no convolution with a bias that could stand in for one."
             )
+        first = self.layers[0]
+        self.robust = first.is_batch_norm and not deep_need(sensitivity(network, first, frames[0].to(network.device)))
+        # Statistics that were frozen in training are those of the pretraining data, far even from the training frames.
+        self._frozen = not isinstance(first.module, _BatchNorm) or any(
+            getattr(module, "norm_eval", False) for module in network.model.modules()
+        )
+        if self.robust:
+            self.layers = [first, *(layer for layer in self.layers[1:] if layer.depth <= ROBUST_DEPTH)]
         moments, shares = zip(*(_measured(network, self.layers, frame) for frame in frames), strict=True)
         #: (frames, 2, T) and (2, T)
         self.each = torch.stack(moments)
         means, variances = self.each.unbind(1)
         self.pooled = torch.stack([means.mean(0), variances.mean(0) + means.var(0, correction=0)])
         self.class_shares = torch.stack(shares).mean(0)
-        first = self.layers[0]
-        self.robust = first.is_batch_norm and not deep_need(frailty(network, first, frames[0].to(network.device)))
 
     def first_guess(self) -> Correction:
         """A blend weight that falls with depth, or a robust model's first layer alone.
@@ -59,7 +68,12 @@ class CleanFrames:
 
     @property
     def shifted(self) -> bool:
-        """Whether the frames need correcting themselves. Without a BatchNorm, nothing tells where the source is."""
+        """Whether the frames need correcting themselves."""
+        return self.far and not self._frozen
+
+    @property
+    def far(self) -> bool:
+        """From the first BatchNorm's statistics. Without one, nothing tells where the source is."""
         return self.layers[0].is_batch_norm and self._shifts(self.pooled[None], self.first_guess()).item() > FAR_SHIFT
 
     def measure_gate(self, correction: Correction) -> None:

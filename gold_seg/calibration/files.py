@@ -1,5 +1,6 @@
 """Files of a calibration, which belong to the weights that it was made for."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +35,9 @@ def save_calibration(path: Path, calibration: Calibration, weights: str, notes: 
         content["shifted"] = True
     if calibration.mentor:
         content["mentor"] = calibration.mentor._asdict()
+        if Path(backbone := calibration.mentor.backbone).is_absolute():
+            # A file that is shared must not tell where it was made.
+            content["mentor"]["backbone"] = f"./{os.path.relpath(backbone, path.resolve().parent)}"
     if calibration.lesson:
         content["lesson"] = calibration.lesson
     save_tree(path, "calibration", content)
@@ -66,7 +70,8 @@ def load_calibration(path: Path, network: Network, weights: str, backbone: objec
         raise UserError(f"The calibration {path} is for the same weights in other layers: {error}") from error
     calibration = Calibration(correction, lesson=lesson)
     if head := content.get("mentor"):
-        head |= {"backbone": str(backbone)} if backbone else {}
+        if backbone or head["backbone"].startswith("./"):
+            head["backbone"] = str(backbone or (path.resolve().parent / head["backbone"]).resolve())
         calibration.mentor = MentorHead(**moved(head, device) | {"known": head["known"].to(device)})
     if not all(tensor.isfinite().all() for tensor in _learnt(calibration)):
         raise UserError(f"The calibration {path} is damaged: some of its values are not finite.")

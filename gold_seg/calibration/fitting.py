@@ -46,6 +46,8 @@ GATE_OPEN = TrackerSettings(gate_start=0, gate_full=0, restart_shift=None)
 class CalibrationSettings:
     steps: CountOrZero = 400
     seed: Seed = 0
+    #: Whether frames that are far from the BatchNorm statistics are a domain shift. With None, the model tells.
+    shifted: bool | None = None
 
 
 @dataclass
@@ -81,7 +83,7 @@ def fit(
         torch.default_generator.manual_seed(settings.seed)
         clean = CleanFrames(network, frames)
         guess = clean.first_guess()
-        guess.shifted = clean.shifted
+        guess.shifted = clean.shifted if settings.shifted is None else settings.shifted and clean.far
         if not guess.shifted:
             clean.measure_gate(guess)
         parameters = Parameters(guess, guess.source if guess.shifted else clean.pooled)

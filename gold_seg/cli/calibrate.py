@@ -4,7 +4,7 @@ from pathlib import Path
 from gold_seg.cli.run_arguments import DRIVES, SEGMENTOR, add_input_arguments, add_topic_argument, settings_from
 from gold_seg.errors import UserError
 
-OPTIONS = ("steps", "seed")
+OPTIONS = ("steps", "seed", "shifted")
 BACKBONE = "facebook/dinov2-with-registers-small"
 
 
@@ -15,6 +15,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", type=Path, default=Path("calibration.safetensors"), metavar="FILE")
     mentor = f"also fit a mentor, for compare, on a DINOv2 from the Hub or a folder (default: {BACKBONE})"
     add("--mentor", nargs="?", const=BACKBONE, metavar="NAME_OR_FOLDER", help=mentor)
+    shifted = "whether the frames are from another camera or place than the model learnt (default: find out)"
+    add("--shifted", action=argparse.BooleanOptionalAction, help=shifted)
     add("--steps", type=int, metavar="N", help="steps of fitting (default: 400)")
     add("--seed", type=int, metavar="N")
 

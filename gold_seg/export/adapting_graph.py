@@ -106,7 +106,7 @@ def write_adapting_graph(
 
     The graph takes inputs of the shape of `example`. With cameras, that and each frame is one camera's.
     """
-    with probing(network.model):
+    with probing(network.model), network.hook.attached():
         correction = calibration.correction if calibration else None
         frame = Frame(network, settings, correction)
         frame.survey(network.windows(example)[0])

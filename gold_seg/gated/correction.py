@@ -15,7 +15,7 @@ from gold_seg.gated.shift import active_channels, coordinates
 DEAD_VARIANCE = 1e-6
 #: Up to this fraction of a model's normalisation layers, they show the light and the air more than the scene.
 EARLY = 0.55
-#: Up to this frailty, only the first layer is corrected.
+#: Up to this sensitivity, only the first layer is corrected.
 ROBUST = 0.275
 
 
@@ -69,9 +69,9 @@ def plain_correction(layers: list[NormLayer], source: Tensor, blend: list[float]
 
 
 def uncalibrated(
-    layers: list[NormLayer], settings: TrackerSettings, frailty: Callable[[NormLayer], float]
+    layers: list[NormLayer], settings: TrackerSettings, sensitivity: Callable[[NormLayer], float]
 ) -> Correction | None:
-    """None if no early layer is a BatchNorm. `frailty` probes the model, given its first layer."""
+    """None if no early layer is a BatchNorm. `sensitivity` probes the model, given its first layer."""
     tracked = [layer for layer in layers if layer.is_batch_norm]
     if not tracked or tracked[0].depth >= (settings.depth or EARLY):
         return None
@@ -79,7 +79,7 @@ def uncalibrated(
         tracked = [layer for layer in tracked if layer.depth < settings.depth]
         shares = [early_weight(layer, settings) for layer in tracked]
     else:
-        need = deep_need(frailty(tracked[0])) if settings.stream_share else 0.0
+        need = deep_need(sensitivity(tracked[0])) if settings.stream_share else 0.0
         tracked = tracked if need else tracked[:1]
         shares = [settings.stream_share] + [need * settings.deep_share] * len(tracked[1:])
     source = torch.cat([torch.stack(source_moments(layer.module)) for layer in tracked], 1).float()
@@ -88,9 +88,9 @@ def uncalibrated(
     return correction
 
 
-def deep_need(frailty: float) -> float:
+def deep_need(sensitivity: float) -> float:
     """How much a model needs the layers behind its first corrected, up to 1. It is 0 for a robust one."""
-    return min(1.0, frailty) if frailty > ROBUST else 0.0
+    return min(1.0, sensitivity) if sensitivity > ROBUST else 0.0
 
 
 def early_weight(layer: NormLayer, settings: TrackerSettings) -> float:

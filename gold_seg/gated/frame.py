@@ -25,7 +25,7 @@ from gold_seg.core.statistics.moments import Moments
 from gold_seg.core.statistics.replacement import replaced_statistics
 from gold_seg.gated.closed_form import ClosedFormStep, adapted, sampled
 from gold_seg.gated.correction import Correction, uncalibrated
-from gold_seg.gated.probe import frailty
+from gold_seg.gated.probe import sensitivity
 from gold_seg.gated.settings import TrackerSettings
 from gold_seg.gated.tracking import TrackedPass, Tracker
 from gold_seg.gold.subspace import GoldenSubspace, SubspaceSettings, effective_rank
@@ -80,7 +80,7 @@ class Frame:
         """The first frame shows which layers there are. If none can be tracked, the gate is always open."""
         if self.layers is None:
             self.layers = survey(self.network.model, lambda: self.network(images))
-            probe = partial(frailty, self.network, like=images)
+            probe = partial(sensitivity, self.network, like=images)
             if self.tracker is None and (correction := uncalibrated(self.layers, self.settings, probe)):
                 self.tracker = Tracker(correction, self.settings)
 

@@ -36,7 +36,7 @@ class StreamSettings:
 class TrackerSettings(StreamSettings):
     """What a stream of frames adds."""
 
-    #: The blend weight behind the first layer is this times the model's frailty, from 0 to 1.
+    #: The blend weight behind the first layer is this times the model's sensitivity, from 0 to 1.
     deep_share: Fraction = 0.25
     #: There a channel is also corrected for all that it has moved beyond this, from the first to the last layer.
     first_tolerance: NonNegative = 0.8

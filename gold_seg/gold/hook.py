@@ -36,17 +36,24 @@ class ClassifierHook:
             self._handles.pop().remove()
 
     @contextmanager
+    def attached(self) -> Iterator[None]:
+        before = self._attached
+        self.attach()
+        try:
+            yield
+        finally:
+            if not before:
+                self.detach()
+
+    @contextmanager
     def adapting(self, images: Tensor, adapter: Adapter | None) -> Iterator["_Pass"]:
         """Around the model's pass on `images`. Yields what the classifier's last call took and gave."""
-        attached = self._attached
-        self.attach()
         self._pass = _Pass(images, adapter)
         try:
-            yield self._pass
+            with self.attached():
+                yield self._pass
         finally:
             self._pass = None
-            if not attached:
-                self.detach()
 
     def _adapt_features(self, _: nn.Module, arguments: tuple[Any, ...]) -> tuple[Any, ...] | None:
         if (current := self._pass) is None:

@@ -52,7 +52,8 @@ def open_clean(inputs: Inputs) -> Stream | None:
 def clean_calibration(inputs: Inputs, clean: Stream) -> Calibration:
     """It is fitted once for a model and its frames. The user's cache keeps it, and the run's folder gets a copy."""
     settings, predictor = inputs.settings, inputs.predictor
-    weights, options = predictor.description["weights_sha256"], CalibrationSettings()
+    weights = predictor.description["weights_sha256"]
+    options = CalibrationSettings(shifted=False if settings.clean == [BENCHMARK_SOURCE] else None)
     if shipped := shipped_calibration(settings):
         return load_calibration(shipped, predictor.network, weights)
     model = [

@@ -176,7 +176,7 @@ def test_at_its_start_a_calibration_leaves_the_clean_frames_alone():
     assert_close(fitting.corrected(network, parameters.correction(), images), network.run(images), atol=1e-4, rtol=0)
 
 
-@pytest.mark.parametrize("name", ["by_depth", "by_layer", "by_channel", "offset"])
+@pytest.mark.parametrize("name", ["by_depth", "by_layer", "by_channel", "offset", "response"])
 def test_the_gradients_match_finite_differences(name):
     network, frames, parameters = small_problem()
     tensor = parameters.tensors[name]
@@ -275,3 +275,11 @@ def test_the_benchmarks_configs_bring_source_data_for_their_own_model_alone(meth
     )
     own, other = (json.loads((tmp_path / name / "results.json").read_text()) for name in ("own", "other"))
     assert "labels" in own["source_data"] and other["source_data"] is None
+
+
+@pytest.mark.parametrize(("norm_eval", "asked", "shifted"), [(0, None, 1), (1, None, 0), (1, True, 1), (0, False, 0)])
+def test_far_frames_are_shifted_unless_the_statistics_were_frozen(norm_eval, asked, shifted):
+    network, frames, _ = small_problem()
+    network.model.norm_eval = bool(norm_eval)
+    fitted = fitting.fit(network, frames, fitting.CalibrationSettings(steps=0, shifted=asked), lambda *_: None)
+    assert fitted.correction.shifted == bool(shifted)

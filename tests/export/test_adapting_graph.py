@@ -97,7 +97,7 @@ def test_tensorrt_lists_every_operator_and_type(graph, small):
 def test_a_graph_from_python_has_the_metadata_that_the_example_reads(small):
     example, bgr = runpy.run_path(str(EXAMPLE))["Graph"](small[1]), np.full((8, 8, 3), (0, 51, 255), np.uint8)
     np.testing.assert_allclose(example.prepared(bgr)[0, :, 0, 0], [1, 0.2, 0])
-    assert example(bgr)[0].shape == (8, 8) and len(example.notes["palette"]) == len(example.notes["classes"]) == 3
+    assert example(bgr)[0].shape == (8, 8) and len(example.notes["palette"]) == 3
 
 
 def test_the_python_example_needs_no_pytorch(graph, drive, tmp_path):

@@ -15,7 +15,7 @@ from gold_seg.core.statistics.layers import NormLayer, survey
 from gold_seg.gated.closed_form import ClosedFormStep, adapted
 from gold_seg.gated.correction import ROBUST, uncalibrated
 from gold_seg.gated.frame import Frame, FrameSettings
-from gold_seg.gated.probe import frailty
+from gold_seg.gated.probe import sensitivity
 from gold_seg.gated.tracking import TrackedPass, Tracker
 from gold_seg.models.segmentation.networks import as_network
 
@@ -92,8 +92,8 @@ def test_the_probe_corrects_deep_layers_only_where_the_first_leaves_a_shift(weig
     frame.survey(images)
     first = survey(network.model, lambda: network(images))[0]
     assert len(frame.tracker.layers) == layers
-    assert (frailty(network, first, images) > ROBUST) == (layers > 1)
-    assert frailty(network, first, images) == frailty(network, first, images / 4)
+    assert (sensitivity(network, first, images) > ROBUST) == (layers > 1)
+    assert sensitivity(network, first, images) == sensitivity(network, first, images / 4)
 
 
 @pytest.mark.parametrize(("mean", "deviation", "share"), [(0.3, 1, 0.35 * 0.5), (3, 1, 1 - 0.6 / 3), (0, 0.25, 0.567)])

@@ -68,7 +68,7 @@ def _gamma(pixels: Tensor) -> Tensor:
 
 
 def _gain(pixels: Tensor) -> Tensor:
-    return pixels * _factor(0.25, 2.2)
+    return pixels * _factor(0.12, 2.2)
 
 
 def _uneven_light(pixels: Tensor) -> Tensor:
@@ -81,7 +81,9 @@ def _colour_cast(pixels: Tensor) -> Tensor:
 
 
 def _haze(pixels: Tensor) -> Tensor:
-    thickness = _between(0.1, 0.8) * (0.5 + 0.25 * _field(pixels) + 0.25 * _height(pixels))
+    """By Koschmieder's law, on a ground that comes nearer below the horizon."""
+    below = (1 - _height(pixels) - _between(0.35, 0.65)).clamp_min(0)
+    thickness = 1 - torch.exp(-_factor(0.2, 2.5) * (0.6 + 0.8 * _field(pixels)) / (1 + 8 * below))
     return pixels + thickness * (_between(0.4, 0.9) * _tint(pixels, 0.05) - pixels)
 
 

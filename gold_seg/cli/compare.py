@@ -13,7 +13,7 @@ from gold_seg.errors import UserError
 
 OWN = (
     *("candidate", "clean", "trained_on", "conditions", "class_names", "boxes"),
-    *("critical", "tolerance", "points", "answers", "strict", "ray"),
+    *("critical", "tolerance", "points", "answers", "strict", "ray", "cpus", "gpus"),
 )
 
 
@@ -49,6 +49,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--points", type=int, default=0, metavar="N", help="draw N points for a spot check in OUT/points.html")
     add("--answers", nargs="+", action="extend", type=Path, default=[], metavar="FILE", help="what points.html saved")
     add("--ray", metavar="ADDRESS", help="spread the drives over Ray: auto, HOST:PORT, or local to start it here")
+    add("--cpus", type=int, default=1, metavar="N", help="reserved on Ray for each drive (default: 1)")
+    add("--gpus", type=float, metavar="N", help="likewise: 1, or a fraction (default: 1 if any node has one)")
     add("--strict", action="store_true", help="exit with 1 on anything but a pass")
     add("--work-dir", default="work_dirs/compare", metavar="OUT", help="default: %(default)s")
     add("--seed", type=int, metavar="N")
@@ -73,7 +75,7 @@ def run(arguments: argparse.Namespace) -> int:
     if not stored:
         methods = {"method": arguments.candidate, "lesson": "gold"}
         arguments.method = methods.get(kind_of(arguments.candidate), "source")
-        cluster = Cluster(arguments.ray) if arguments.ray else None
+        cluster = Cluster(arguments.ray, arguments.cpus, arguments.gpus) if arguments.ray else None
         request = Request(
             arguments.candidate, arguments.clean, arguments.trained_on, arguments.class_names, arguments.boxes, cluster
         )

@@ -10,6 +10,7 @@ from gold_seg.comparison.changes import Change, Scores, from_blocks
 from gold_seg.comparison.estimate import scores_of
 from gold_seg.comparison.objects import object_changes
 from gold_seg.comparison.pool import disputed
+from gold_seg.core.iou import HITS, UNION, WANTED, iou
 
 #: Best first.
 BASES = ("labels", "points", "boxes", "mentor", "none")
@@ -17,6 +18,9 @@ BASES = ("labels", "points", "boxes", "mentor", "none")
 FEWEST_ANSWERS, FEWEST_OF_A_CLASS = 10, 3
 #: In points of IoU. Labels stand for a whole condition if its other frames can move no class by more.
 COVERED = 1.0
+#: The mentor learns a weak model's faults, and takes their cure for a fall. So it speaks of a class only if the model
+#: has this IoU with it, or if the candidate has lost the class altogether.
+TRUSTED = 40.0
 Evidence = Mapping[str, Any]
 
 
@@ -31,7 +35,7 @@ class Figure:
     measure: str = "IoU"
     #: How much lower it could be for the frames that have no labels.
     unseen: float = 0
-    #: Whether enough answers stand behind it to settle anything.
+    #: Whether enough answers, or a mentor that knows the class well, stand behind it to settle anything.
     firm: bool = True
 
 
@@ -127,5 +131,7 @@ def _measured(
 def _by_overlaps(name: str | None, scores: Scores, basis: str, unseen: np.ndarray) -> Iterator[Figure]:
     if scores.classes:
         yield Figure(name, None, scores.mean, basis, unseen=float(unseen[list(scores.classes)].mean()))
+    old, predicted = iou(scores.counts[0]), scores.counts[:, UNION] + scores.counts[:, HITS] - scores.counts[:, WANTED]
     for kind, change in scores.classes.items():
-        yield Figure(name, kind, change, basis, unseen=float(unseen[kind]))
+        firm = basis == "labels" or old[kind] >= TRUSTED or not predicted[1, kind]
+        yield Figure(name, kind, change, basis, unseen=float(unseen[kind]), firm=bool(firm))

@@ -52,7 +52,8 @@ def for_cvat(
     palette: Sequence[Sequence[int]],
 ) -> Iterator[tuple[str, bytes]]:
     """The files of CVAT's Segmentation mask 1.1, with the frames. The masks are the model's, to flatter no change."""
-    colours, stems = _distinct(palette, len(classes)), []
+    blank, stems = int("background" not in classes), []
+    names, colours = ["background"] * blank + [*classes], [(0, 0, 0)] * blank + _distinct(palette, len(classes))
     for number, name in enumerate(sorted(drives)):
         own = {each["position"]: each for each in offers if each["drive"] == number and each["mask"]}
         with closing(drives[name].pick(sorted(own))) as samples:
@@ -65,10 +66,12 @@ def for_cvat(
                     else pictures.jpeg(sample.image, max(sample.image.shape), 95)
                 )
                 yield f"JPEGImages/{stem}{suffix or '.jpg'}", frame
-                yield f"{cvat.MASKS}/{stem}.png", _coloured(pictures.decoded(own[position]["mask"]), colours)
+                yield (
+                    f"{cvat.MASKS}/{stem}.png",
+                    _coloured(pictures.decoded(own[position]["mask"]).astype(np.uint16) + blank, colours),
+                )
     if stems:
-        entries = [("background", (0, 0, 0))] * ("background" not in classes) + list(zip(classes, colours, strict=True))
-        labelmap = [f"{name}:{','.join(map(str, colour))}::" for name, colour in entries]
+        labelmap = [f"{name}:{','.join(map(str, colour))}::" for name, colour in zip(names, colours, strict=True)]
         yield cvat.LABELMAP, as_lines(labelmap)
         yield "ImageSets/Segmentation/default.txt", as_lines(stems)
 
@@ -88,9 +91,10 @@ def _distinct(palette: Sequence[Sequence[int]], count: int) -> list[tuple[int, .
     return colours[1:]
 
 
-def _coloured(ids: np.ndarray, colours: Sequence[Sequence[int]]) -> bytes:
+def _coloured(lines: np.ndarray, colours: Sequence[Sequence[int]]) -> bytes:
+    """A reader that ignores the palette finds the numbers of the label map's lines."""
     file, table = io.BytesIO(), np.array(colours, np.uint8)
-    mask = Image.fromarray(ids if len(colours) <= 256 else table[ids])
+    mask = Image.fromarray(lines.astype(np.uint8) if len(colours) <= 256 else table[lines])
     if mask.mode == "L":
         mask.putpalette(table.tobytes())
     mask.save(file, "PNG", compress_level=1)

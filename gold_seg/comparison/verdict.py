@@ -18,6 +18,8 @@ ROUNDING = 0.1
 FAR = 3.0
 #: In points of IoU. The mentor errs in the same way on every frame, which no interval over frames can show.
 MENTOR_DOUBT = 5.0
+#: A 90 % interval lies above the truth once in twenty, so by points a gain must be surely larger than this.
+LEAST_GAIN = 0.5
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ class Verdict:
         if not figure.firm:
             return "unclear"
         if value + margin < self.least:
-            doubt = MENTOR_DOUBT * (1 + (figure.kind is not None)) * (figure.basis == "mentor")
+            doubt = MENTOR_DOUBT * (figure.basis == "mentor")
             sure = value + margin + doubt < self.least and value + figure.change.margin(self.tests) + doubt < 0
             return "worse" if sure else "likely worse"
         if figure.basis == "mentor" or value - margin - figure.unseen < self.least:
@@ -77,18 +79,14 @@ class Verdict:
         if not all(_is_represented(each) for each in parts if each.basis == "labels" or own.basis == "labels"):
             return "unclear"
         value, margin = figure.change.value, figure.change.margin()
-        return "yes" if value - margin > ROUNDING else "no" if value + margin <= ROUNDING else "unclear"
+        least = LEAST_GAIN if own.basis == "points" else ROUNDING
+        return "yes" if value - margin > least else "no" if value + margin <= least else "unclear"
 
     def reasons(self) -> tuple[str, list[str]]:
         """The verdict, and why, with the weightiest reason first."""
         allowed = f"{self.rules.tolerance:g}"
         if self.failed:
-            return "fail", [
-                f"{self._told(each)}, where a fall of {allowed} is allowed."
-                if self.is_watched(each)
-                else f"{self._told(each)}, which is far for any class."
-                for each in self.failed
-            ]
+            return "fail", [f"{self._told(each)}, where a fall of {allowed} is allowed." for each in self.failed]
         likely = [each for each in self.open if self.status(each) in ("worse", "likely worse")]
         others = [each for each in self.open if each not in likely and each.basis != "mentor"]
         fallen = [each for each in others if each.firm and each.change.value < self.least]
@@ -112,11 +110,8 @@ class Verdict:
 
     def _fails(self, figure: Figure) -> bool:
         # A mask's regions are a crude stand-in for objects, so they only keep a pass back.
-        if self.status(figure) != "worse" or (figure.basis, figure.measure) == ("labels", "objects found"):
-            return False
-        upper = figure.change.value + figure.change.margin(len(self.figures))
-        far = upper < 2 * (self.least - FAR) and figure.basis != "mentor" and not self.rules.critical
-        return far or self.is_watched(figure)
+        by_regions = (figure.basis, figure.measure) == ("labels", "objects found")
+        return self.status(figure) == "worse" and self.is_watched(figure) and not by_regions
 
     def _is_open(self, figure: Figure) -> bool:
         value, status = figure.change.value, self.status(figure)
@@ -192,7 +187,8 @@ class Verdict:
         if figure.unseen and figure.change.value - figure.change.margin() >= limit:
             return f"the models disagree on frames of {figure.condition or 'the drives'} that have no labels."
         if self.status(figure) == "worse":
-            return f"{self._told(figure)}."
+            far = f" A class that is not critical may fall by {-limit:g}." * (not self.is_watched(figure))
+            return f"{self._told(figure)}.{far}"
         return f"{self._told(figure)}, so a fall of over {-limit:g} is not ruled out."
 
     def _told(self, figure: Figure) -> str:

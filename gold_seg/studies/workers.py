@@ -1,4 +1,4 @@
-"""Where a grid's jobs run: in this process, or as Ray tasks."""
+"""Where a grid's cells and a comparison's drives run: in this process, or as Ray tasks."""
 
 import logging
 import os
@@ -32,7 +32,7 @@ class Failure:
 
 @dataclass
 class Cluster:
-    """Ray's address, and what each cell reserves. Without `gpus`, that is one GPU if any node has one."""
+    """Ray's address, and what each job reserves. Without `gpus`, that is one GPU if any node has one."""
 
     address: str
     cpus: int = 1
@@ -41,7 +41,7 @@ class Cluster:
     def __post_init__(self) -> None:
         if self.cpus < 1 or not (0 <= (self.gpus or 0) <= 1):
             given = f"--cpus {self.cpus}" if self.cpus < 1 else f"--gpus {self.gpus:g}"
-            raise UserError(f"A cell takes --cpus from 1 on and --gpus from 0 to 1, not {given}.")
+            raise UserError(f"A job takes --cpus from 1 on and --gpus from 0 to 1, not {given}.")
 
 
 def in_process(jobs: Jobs) -> Iterator[tuple[str, Any]]:
@@ -66,12 +66,12 @@ def on_ray(cluster: Cluster) -> Iterator[Workers]:
         nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
         gpus = int(any(each.get("GPU", 0) >= 1 for each in nodes)) if cluster.gpus is None else cluster.gpus
         if gpus and cluster.gpus is None:
-            logger.warning("Each cell reserves a GPU. --gpus 0.5 puts two cells on one, and --gpus 0 uses CPUs alone.")
+            logger.warning("Each job reserves a GPU. --gpus 0.5 puts two jobs on one, and --gpus 0 uses CPUs alone.")
         if not any(each.get("CPU", 0) >= cluster.cpus and each.get("GPU", 0) >= gpus for each in nodes):
-            lack = f"No node has the {cluster.cpus} CPUs and {gpus:g} GPUs that a cell reserves."
+            lack = f"No node has the {cluster.cpus} CPUs and {gpus:g} GPUs that a job reserves."
             if cluster.address == "local":
                 raise UserError(f"{lack} Lower --cpus or --gpus.")
-            logger.warning("%s The cells wait for one to join.", lack)
+            logger.warning("%s The jobs wait for one to join.", lack)
         task = ray.remote(num_cpus=cluster.cpus, num_gpus=gpus, max_retries=RETRIES)(_attempt_on_worker)
         yield partial(_as_tasks, task, bool(gpus))
 
@@ -107,7 +107,7 @@ def _as_tasks(task: Any, has_gpu: bool, jobs: Jobs) -> Iterator[tuple[str, Any]]
 
 def _attempt_on_worker(job: Callable[[], Any], folder: Path, has_gpu: bool) -> Any:
     if not has_gpu:
-        # Ray shows every GPU to a task that reserved none, and all such cells would crowd onto the first.
+        # Ray shows every GPU to a task that reserved none, and all such jobs would crowd onto the first.
         os.environ["CUDA_VISIBLE_DEVICES"] = ""
     # Relative paths mean what they mean on the driver, where a node has that folder.
     with suppress(OSError):

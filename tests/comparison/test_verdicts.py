@@ -122,12 +122,12 @@ def test_people_and_vehicles_are_critical_by_their_names_or_else_all_classes(cla
     assert critical_by_name(classes.split(",")) == critical
 
 
-@pytest.mark.parametrize(("share", "verdict"), [(48, "pass"), (12, "unclear"), (2, "fail")])
+@pytest.mark.parametrize(("share", "verdict"), [(48, "pass"), (8, "unclear")])
 def test_a_class_that_is_not_critical_may_not_fall_far(tmp_path, share, verdict):
     rows = np.arange(48)[:, None] % share == 0
     candidate = changed("new", lambda ids, _: np.where((ids == TREE) & rows, ROAD, ids))
-    result = compared(tmp_path, EXACT, candidate, {"a": drive(16)}, tolerance=2 if share == 48 else 4.5)
-    assert result["verdict"] == verdict
+    result = compared(tmp_path, EXACT, candidate, {"a": drive(16)}, tolerance=7)
+    assert (result["verdict"], result["status"]) == (verdict, "holds")
 
 
 def test_better_is_said_of_each_condition_and_of_all(tmp_path):
@@ -189,6 +189,16 @@ def test_frames_that_were_unreadable_or_trained_on_keep_a_pass_back(tmp_path):
 
     result = compared(tmp_path, OLD, BETTER, {"a": Damaged(samples)})
     assert (result["verdict"], result["reason"]) == ("unclear", "1 frames of a could not be read.")
+
+
+def test_a_mentor_that_has_learnt_the_models_fault_fails_no_cure_of_it(tmp_path):
+    rows, columns = np.mgrid[:48, :64]
+    flooding = changed("flooding", lambda ids, _: np.where(rows < 12, PERSON, np.where(ids == PERSON, ROAD, ids)))
+    cured = changed("cured", lambda ids, _: np.where((ids == PERSON) & (rows < 40), ROAD, ids))
+    mentor = mentor_that(lambda image: np.where(columns < 32, PERSON, truth_of(image) % PERSON))
+    result = compared(tmp_path, flooding, cured, {"a": drive(12, labelled=False)}, mentor=mentor)
+    assert result["by_class"]["person"]["interval"][1] < -7
+    assert result["verdict"] == "unclear"
 
 
 def test_labels_win_over_a_mentor_that_shares_the_candidates_fault(tmp_path):

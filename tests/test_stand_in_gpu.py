@@ -24,6 +24,7 @@ def build():
 LINES = {
     "mmseg": "test STREET --labels drive/labels --video --save-predictions",
     "mmseg_gradients": "test STREET --labels drive/labels --method gold-paper",
+    "fitted": "test STREET --labels drive/labels --class-map classes.csv --height 96",
     "tent": "test STREET --labels drive/labels --method tent --max-frames 2",
     "calibrate": "calibrate MODEL --input CLEAN --steps 3 --mentor BACKBONE",
     "calibrate_few": "calibrate MODEL --input CLEAN --steps 3",
@@ -51,6 +52,7 @@ def words_of(name, school, device):
 def outcomes(school, tmp_path_factory):
     folder = tmp_path_factory.mktemp("stand_in")
     write_drive(folder / "drive", 4), write_scenes(folder / "long", 96, 1)
+    (folder / "classes.csv").write_text("id,name,model\n0+13,flat,0+13\n2,building,2\n10,sky,10\n")
     (folder / "mixing.py").write_text(MIXING)
     commands = {name: words_of(name, school, "standin") for name in LINES}
     commands |= {

@@ -81,8 +81,10 @@ def mixed_precision(device: torch.device, wanted: bool) -> AbstractContextManage
 
 
 def has_bfloat16(device: torch.device) -> bool:
-    """NVIDIA's GPUs have it from Ampere on."""
-    return device.type != "cuda" or bool(torch.version.hip) or torch.cuda.get_device_capability(device) >= (8, 0)
+    """NVIDIA's GPUs have it from Ampere on. A backend from outside PyTorch may have no autocast at all."""
+    if device.type == "cuda":
+        return bool(torch.version.hip) or torch.cuda.get_device_capability(device) >= (8, 0)
+    return device.type in ("cpu", "mps", "xpu")
 
 
 def area_scaled(maps: torch.Tensor, size: Sequence[int]) -> torch.Tensor:

@@ -90,7 +90,7 @@ def better_height(predictor: SegmentationPredictor, samples: Sequence[Sample]) -
         return None
     height = samples[0].image.shape[0]
     chosen, best = height, own
-    for ladder in ([x for x in HEIGHTS if x > 1.2 * height], [x for x in HEIGHTS[::-1] if x < height / 1.2]):
+    for ladder in ([x for x in HEIGHTS if 1.2 < x / height <= 3], [x for x in HEIGHTS[::-1] if x < height / 1.2]):
         for other in ladder if best.information < own.information + CLEARLY else ():
             found = _trial(predictor, samples, other)
             if found is None or not found.information > best.information + CLEARLY / 8:

@@ -152,7 +152,7 @@ def test_outputs_beside_sliced_logits_stay_and_a_state_without_an_adapter_loads(
         patch.setattr("gold_seg.models.segmentation.tracing._try", lambda *_: None)
         with gold_seg.adapt(model, "gold-paper") as adaptation:
             model(frames(1)[0])
-            state = adaptation.state_dict()
+            state = adaptation.state_dict() | {"format": 1}
     with gold_seg.adapt(model, "gold-paper", confidence=0.0) as adaptation:
         adaptation.load_state_dict(state)
         for images in frames(3):

@@ -24,7 +24,7 @@ LEAST_THRESHOLD = 0.25
 #: Where the fitting starts in the first and in deep layers. Knowing the clean statistics makes these safe.
 FIRST_WEIGHT, DEEP_WEIGHT = 0.65, 0.15
 #: A robust model is corrected up to this fraction of its layers. Each further one would cost time on every frame.
-ROBUST_DEPTH = 0.25
+ROBUST_DEPTH = 0.5
 #: Frames whose shift from the BatchNorm statistics is this large are from another camera or place.
 FAR_SHIFT = 0.75
 

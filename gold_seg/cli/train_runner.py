@@ -150,7 +150,7 @@ def _checkpoints_read_safely(cfg: Config, trust: bool) -> Iterator[None]:
 
 
 def _read_training_state(path: Path, trust: bool) -> dict[str, Any]:
-    weights, meta, _ = read_checkpoint(path, trust=trust)
+    weights, meta, *_ = read_checkpoint(path, trust=trust)
     if not {"iter", "epoch"} <= meta.keys():
         raise UserError(f"The checkpoint {path} has weights but no training to resume. Use it as load_from alone.")
     with path.open("rb") as file:

@@ -158,7 +158,7 @@ CATALOG: dict[str, tuple[Remote, ...]] = {
     "efficientvit": (_EFFICIENTVIT,),
     "espnet": (_ESPNET,),
     "camvid": tuple(camvid_files(dict.fromkeys(camvid.drives(), slice(None)), camvid.drives())),
-    "demo": (_EFFICIENTVIT, *camvid_files(camvid.DEMO, camvid.SCORED)),
+    "demo": (_ESPNET, *camvid_files(camvid.DEMO, camvid.SCORED)),
 }
 
 

@@ -46,6 +46,7 @@ class GoldPaperSettings(SubspaceSettings, BaselineSettings):
 
 class GoldPaper(Method):
     name = "gold-paper"
+    takes_source_images = True
     summary = "which is GOLD as its paper states it, with a backward pass on every batch"
     Settings = GoldPaperSettings
     task_defaults = {"segmentation": {"crop": 0.75}, "classification": {"agop_rate": 0.1}}

@@ -54,9 +54,10 @@ class Method(Stateful, ABC):
     task_defaults: ClassVar[dict[Task, dict[str, Any]]] = {}
     #: An episodic method adapts to each input, predicts it, and forgets it.
     episodic: ClassVar[bool] = False
-    #: What the method makes of clean frames.
+    #: The source data that the method uses, where it is given any.
     takes_calibration: ClassVar[bool] = False
     takes_prototypes: ClassVar[bool] = False
+    takes_source_images: ClassVar[bool] = False
     stateful: ClassVar[tuple[str, ...]] = ("trained", "optimizer", "statistics", "random_state", "steps")
 
     def __init_subclass__(cls) -> None:

@@ -35,6 +35,7 @@ class EataSettings(BaselineSettings):
 
 class Eata(Method):
     name = "eata"
+    takes_source_images = True
     Settings = EataSettings
     task_defaults = {"segmentation": {**CARLATTA_OPTIMIZER, "fisher_images": 20, "source_batch": 1}}
     stateful = ("mean_prediction", "fisher")

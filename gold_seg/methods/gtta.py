@@ -38,6 +38,7 @@ class ConfidenceFilter(Method):
 
 class Gtta(ConfidenceFilter):
     name = "gtta"
+    takes_source_images = True
     Settings = GttaSettings
     tasks = ("classification",)
 

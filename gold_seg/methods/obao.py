@@ -29,6 +29,8 @@ class ObaoSettings(BaselineSettings):
 
 class Obao(RobustTeacher):
     name = "obao"
+    takes_source_images = True
+    takes_prototypes = True
     Settings = ObaoSettings
     stateful = ("buffer",)
 

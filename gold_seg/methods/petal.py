@@ -31,6 +31,7 @@ class PetalSettings(CottaSettings):
 
 class Petal(Cotta):
     name = "petal"
+    takes_source_images = True
     Settings = PetalSettings
     tasks = ("classification",)
     stateful = ("variances",)

@@ -18,6 +18,7 @@ class RdumbSettings(EataSettings):
 
 class Rdumb(Eata):
     name = "rdumb"
+    takes_source_images = False
     Settings = RdumbSettings
 
     def adapt(self, images: Tensor) -> Tensor:

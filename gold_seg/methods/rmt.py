@@ -55,6 +55,8 @@ class RmtSettings(ContrastSettings, BaselineSettings):
 
 class Rmt(RobustTeacher):
     name = "rmt"
+    takes_source_images = True
+    takes_prototypes = True
     Settings = RmtSettings
     stateful = ("contrast",)
 

@@ -18,6 +18,8 @@ class SantaSettings(ContrastSettings, BaselineSettings):
 
 class Santa(Method):
     name = "santa"
+    takes_source_images = True
+    takes_prototypes = True
     Settings = SantaSettings
     tasks = ("classification",)
     stateful = ("contrast",)

@@ -6,10 +6,13 @@ import os
 import shutil
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
+from gold_seg.calibration import fitting
 from gold_seg.calibration.files import SHIPPED, load_calibration
 from gold_seg.calibration.fitting import CalibrationSettings
 from gold_seg.calibration.job import calibrate
+from gold_seg.core.learning import distortions
 from gold_seg.errors import UserError
 from gold_seg.methods.source_data import Calibration
 from gold_seg.runs.config import RunSettings
@@ -28,7 +31,8 @@ FILE_NAME = "calibration.safetensors"
 
 def shipped_calibration(settings: RunSettings) -> Path | None:
     """The file that these settings stand for, if they run the shipped model on the built-in drive."""
-    data = DriveSettings(**{key: settings.data.get(key) for key in ("input", "dataset", "root", "sequence")})
+    given: dict[str, Any] = {key: settings.data.get(key) for key in ("input", "dataset", "root", "sequence")}
+    data = DriveSettings(**given)
     return SHIPPED if settings.clean == [BENCHMARK_SOURCE] and settings.benchmark_model and uses_builtin(data) else None
 
 
@@ -61,7 +65,7 @@ def clean_calibration(inputs: Inputs, clean: Stream) -> Calibration:
         settings.model if isinstance(settings.model, dict) else None,
         predictor.description["preprocessing"],
     ]
-    key = tree_digest([repr(model), clean.fingerprint(), dataclasses.asdict(options)])
+    key = tree_digest([_fitting_code(), repr(model), clean.fingerprint(), dataclasses.asdict(options)])
     cached = CACHE / f"{key[:32]}.safetensors"
     own = Path(settings.work_dir, FILE_NAME) if settings.work_dir else cached
     file = next((each for each in (own, cached) if _key_of(each) == key), None)
@@ -75,6 +79,12 @@ def clean_calibration(inputs: Inputs, clean: Stream) -> Calibration:
         with suppress(UserError), replacing(copy) as partial:  # a home that can't be written loses only time
             shutil.copyfile(file, partial)
     return load_calibration(file, predictor.network, weights)
+
+
+def _fitting_code() -> list[str]:
+    """Another release fits otherwise, and must not be served the old file."""
+    files = [*sorted(Path(fitting.__file__).parent.glob("*.py")), Path(distortions.__file__)]
+    return [file.read_text(encoding="utf-8") for file in files]
 
 
 def _key_of(file: Path) -> str | None:

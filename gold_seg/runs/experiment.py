@@ -54,7 +54,7 @@ class Experiment:
             return "a lesson" if source.calibration and source.calibration.lesson else "a calibration, no labels"
         if kind.takes_prototypes and (clean or source.prototypes is not None):
             return "prototypes, no labels" if clean and not clean.labelled else "prototypes, from labels"
-        return None if source.images is None else "labelled images on offer"
+        return "labelled source images" if kind.takes_source_images and source.images is not None else None
 
     def learn_from_clean(self) -> None:
         """The method's source-side step."""

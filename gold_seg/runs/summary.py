@@ -52,7 +52,7 @@ def print_summary(results: dict[str, Any], folder: Path) -> None:
         console.print(f"--max-frames left out the last {left_out} frames, so this score says little about {ending}.")
     if misfed := results["model"].get("misfed"):
         console.print(f"Don't read these figures as a gain. {misfed}")
-    if "mious_by_round" in results and "mious" in results:
+    if results.get("mious_by_round", ())[1:] and "mious" in results:
         console.print(_rounds_by_condition(columns))
     if results.get("gate_open_share") == 0:
         console.print(GATE_STAYED_SHUT + (TRY_CALIBRATING if segmentation and not results.get("source_data") else ""))

@@ -277,7 +277,7 @@ def plan_of(
 
 
 def _make_room(folder: Folder, comparison: Comparison, drives: Drives) -> None:
-    """A spot check in the folder goes on in the new comparison, or is set aside. Someone may be answering it."""
+    """A spot check in the folder goes on in the new comparison, or is archived. Someone may be answering it."""
     stale = [files.RESULTS, files.POINTS_PAGE, files.POINTS]
     if (folder.path / files.STATE).exists():
         try:
@@ -287,7 +287,7 @@ def _make_room(folder: Folder, comparison: Comparison, drives: Drives) -> None:
         if earlier and len(earlier.asked) and comparison.take_spot_check(earlier, drives):
             stale = [files.RESULTS]
         elif earlier is None or len(earlier.asked):
-            folder.set_aside()
+            folder.archive()
     # So that a folder that is half replaced never looks finished.
     folder.remove(stale)
 

@@ -1,4 +1,4 @@
-"""Conditions: each camera of each drive, cut where its frames change their look, or as the user's table says."""
+"""Conditions: each camera of each drive, cut where its frames change their appearance, or as the user's table says."""
 
 import csv
 import io
@@ -24,8 +24,8 @@ HEADINGS = {"from": "first", "start": "first", "to": "last", "end": "last"}
 REMARKS = ("note", "notes", "comment", "comments")
 #: A spreadsheet would run a cell that starts with one of these, unless an apostrophe comes first.
 FORMULA = ("=", "+", "-", "@", "\t", "\r", "'")
-MOST_LOOKS, SHORTEST_STRETCH = 256, 6
-#: Stretches whose looks are nearer than this stay one. A distance of 1 is twice the light, or 64 levels of haze.
+MOST_SKIMMED, SHORTEST_STRETCH = 256, 6
+#: Stretches whose appearances are nearer than this stay one. A distance of 1 is twice the light, or 64 levels of haze.
 LEAST_DISTANCE = 0.6
 
 
@@ -58,13 +58,13 @@ def find_stretches(drives: Mapping[str, Stream], given: Sequence[Stretch] = ()) 
         assert drive.length is not None
         cameras = drive.cameras or ("",)
         listed = {camera: [each for each in given if (each.drive, each.camera) == (name, camera)] for camera in cameras}
-        looks = {} if all(listed.values()) else _looks(drive)
+        appearances = {} if all(listed.values()) else _appearances(drive)
         for camera in cameras:
             words = [name, camera * (len(cameras) > 1)]
-            if listed[camera] or camera not in looks:
+            if listed[camera] or camera not in appearances:
                 stretches += _filled(listed[camera], Stretch(name, camera, 0, drive.length, _named(*words) or "all"))
                 continue
-            starts, kinds = _cut(drive, camera, looks[camera])
+            starts, kinds = _cut(drive, camera, appearances[camera])
             for (start, end), kind in zip(pairwise([*starts, drive.length]), kinds, strict=True):
                 title = _named(name * (len(drives) > 1), words[1], kind) if starts[1:] else _named(*words) or kind
                 stretches.append(Stretch(name, camera, start, end, title))
@@ -189,40 +189,40 @@ def _filled(listed: Sequence[Stretch], whole: Stretch) -> list[Stretch]:
     return sorted([*listed, *rest], key=lambda each: each.start)
 
 
-def _look(image: np.ndarray) -> np.ndarray:
+def _appearance(image: np.ndarray) -> np.ndarray:
     """The grey levels of the frame's darkest twentieth, its median and its mean. Black borders don't count."""
     grey = cv2.cvtColor(cv2.resize(image, (64, 64), interpolation=cv2.INTER_NEAREST), cv2.COLOR_RGB2GRAY)
     grey = grey[grey.any(1)][:, grey.any(0)] if grey.any() else grey
     return np.array([*np.percentile(grey, (5, 50)), grey.mean()])
 
 
-def _kind(looks: np.ndarray) -> str:
-    darkest, median, mean = np.median(looks, 0)
+def _kind(appearances: np.ndarray) -> str:
+    darkest, median, mean = np.median(appearances, 0)
     return "fog" if darkest >= 90 else "night" if mean < 48 else "dusk" if median < 48 else "day"
 
 
-def _place(looks: np.ndarray) -> np.ndarray:
+def _place(appearances: np.ndarray) -> np.ndarray:
     """Haze and light, on the scale of `LEAST_DISTANCE`."""
-    return np.stack([looks[..., 0] / 64, np.log2(looks[..., 1] + 8)], -1)
+    return np.stack([appearances[..., 0] / 64, np.log2(appearances[..., 1] + 8)], -1)
 
 
-def _looks(drive: Stream) -> dict[str, dict[int, np.ndarray]]:
+def _appearances(drive: Stream) -> dict[str, dict[int, np.ndarray]]:
     """By camera and position."""
     frames = (drive.length or 0) // max(len(drive.cameras), 1)
-    looks: dict[str, dict[int, np.ndarray]] = {}
-    with closing(drive.skim(max(min(frames // 12, 4), math.ceil(frames / MOST_LOOKS), 1))) as samples:
+    appearances: dict[str, dict[int, np.ndarray]] = {}
+    with closing(drive.skim(max(min(frames // 12, 4), math.ceil(frames / MOST_SKIMMED), 1))) as samples:
         for position, sample in samples:
-            looks.setdefault(sample.camera or "", {})[position] = _look(sample.image)
-    return looks
+            appearances.setdefault(sample.camera or "", {})[position] = _appearance(sample.image)
+    return appearances
 
 
 def _cut(drive: Stream, camera: str, seen: dict[int, np.ndarray]) -> tuple[list[int], list[str]]:
-    """Where each stretch starts, and what it looks like."""
-    positions, looks = list(seen), np.stack(list(seen.values()))
-    places, frames = _place(looks), (drive.length or 1) / max(len(drive.cameras), 1)
-    cuts = _partition(places, max(2, round(SHORTEST_STRETCH * len(looks) / frames)))
+    """Where each stretch starts, and its kind of light."""
+    positions, appearances = list(seen), np.stack(list(seen.values()))
+    places, frames = _place(appearances), (drive.length or 1) / max(len(drive.cameras), 1)
+    cuts = _partition(places, max(2, round(SHORTEST_STRETCH * len(appearances) / frames)))
     while True:
-        kinds = [_kind(part) for part in np.split(looks, cuts)]
+        kinds = [_kind(part) for part in np.split(appearances, cuts)]
         centres = np.stack([part.mean(0) for part in np.split(places, cuts)])
         distances = np.linalg.norm(np.diff(centres, axis=0), axis=1) * [one != other for one, other in pairwise(kinds)]
         if not cuts or distances.min() >= LEAST_DISTANCE:
@@ -232,7 +232,7 @@ def _cut(drive: Stream, camera: str, seen: dict[int, np.ndarray]) -> tuple[list[
     for cut in cuts:
         before, after = positions[cut - 1 : cut + 1]
         with closing(drive.pick(range(before + 1, after))) as between:
-            own = ((at, _place(_look(each.image))) for at, each in between if (each.camera or "") == camera)
+            own = ((at, _place(_appearance(each.image))) for at, each in between if (each.camera or "") == camera)
             changed = (at for at, place in own if np.linalg.norm(places[cut - 1 : cut + 1] - place, axis=1).argmin())
             starts.append(next(changed, after))
     return starts, kinds

@@ -22,7 +22,7 @@ from gold_seg.storage import load_tree, replacing, require_writable, save_tree, 
 logger = logging.getLogger(__name__)
 RESULTS, STATE, REPORT = "comparison.json", "comparison.safetensors", "report.html"
 POINTS_PAGE, POINTS, TO_LABEL, TO_LABEL_LIST = "points.html", "points.json", "to_label", "to_label.txt"
-#: The hashes of what was written, the comparisons that were set aside, and the drives of one that has not ended.
+#: The hashes of what was written, the comparisons that were archived, and the drives of one that has not ended.
 WRITTEN, EARLIER, DRIVES = "written.json", "earlier", "drives.partial"
 #: A comparison can't do without the first kind. The second is for people to edit, and stays if they have.
 NEEDED, EDITABLE = (RESULTS, REPORT, POINTS_PAGE, POINTS), (CONDITIONS, TO_LABEL, TO_LABEL_LIST)
@@ -75,7 +75,7 @@ class Folder:
         for name in filter(self.is_free, names):
             (self.path / name).unlink(missing_ok=True)
 
-    def set_aside(self) -> None:
+    def archive(self) -> None:
         """Move the comparison to a folder of its own, where it still takes answers."""
         place = next(each for number in count(1) if not (each := self.path / EARLIER / str(number)).exists())
         place.mkdir(parents=True)

@@ -345,7 +345,7 @@ def _listed_beside(file: str | None, contender: Contender, any_weights: bool = F
 
 
 def _lessons_frames(calibration: Path) -> list[str]:
-    """The signatures of those that its weights were taught on, if it has any."""
+    """The signatures of those that its weights were trained on, if it has any."""
     content = load_tree(calibration, "calibration") if calibration.is_file() else {}
     return [*content.get("trained_on", ()), *map(signature, frames_held(content))]
 

@@ -33,10 +33,15 @@ class Figure:
     change: Change
     basis: str
     measure: str = "IoU"
-    #: How much lower it could be for the frames that have no labels.
+    #: How much lower it could be for the frames that have no labels, and the share of its pixels in those that have.
     unseen: float = 0
+    labelled: float = 1
     #: Whether enough answers, or a mentor that knows the class well, stand behind it to settle anything.
     firm: bool = True
+
+    def lowest(self, margin: float) -> float:
+        """If the candidate is wrong wherever the models differ without labels. A gain counts for its share."""
+        return min(low := self.change.value - margin, low * self.labelled) - self.unseen
 
 
 @dataclass(frozen=True)
@@ -104,8 +109,7 @@ def _measured(
     own.points = check.counts(list(parts))[0] if check else 0
     if (counts := blocks("mentor" if basis == "mentor" else "labels")) is not None:
         scores = from_blocks(counts)
-        unseen = share_of(own.cells, disputed(own.unlabelled)) * (basis != "mentor")
-        own.further = [*_by_overlaps(name, scores, "mentor" if basis == "mentor" else "labels", unseen)]
+        own.further = [*(_by_mentor(name, scores) if basis == "mentor" else _by_labels(name, scores, own))]
         if basis != "points":
             own.scores, own.figures, own.further = scores, {each.kind: each for each in own.further}, []
     if basis == "points" and check:
@@ -113,7 +117,7 @@ def _measured(
         exact = sum(parts[place]["labels"]["counts"].sum(0) for place in labelled)
         own.scores, bearing = scores_of(check.draws[:, asked].sum(1, dtype=float) + exact), check.counts(asked)[1]
         open_to_doubt = disputed(np.sum([parts[place]["cells"] for place in asked], 0)) > 0
-        for kind, change in [(None, own.scores.mean), *own.scores.classes.items()]:
+        for kind, change in _changes(own.scores):
             if kind is None or bearing[kind] >= FEWEST_OF_A_CLASS or not open_to_doubt[kind]:
                 own.figures[kind] = Figure(name, kind, change, basis, firm=own.points >= FEWEST_ANSWERS)
     for source, key in ("labels", "regions"), ("boxes", "boxes"):
@@ -128,10 +132,21 @@ def _measured(
     return own
 
 
-def _by_overlaps(name: str | None, scores: Scores, basis: str, unseen: np.ndarray) -> Iterator[Figure]:
-    if scores.classes:
-        yield Figure(name, None, scores.mean, basis, unseen=float(unseen[list(scores.classes)].mean()))
-    old, predicted = iou(scores.counts[0]), scores.counts[:, UNION] + scores.counts[:, HITS] - scores.counts[:, WANTED]
-    for kind, change in scores.classes.items():
-        firm = basis == "labels" or old[kind] >= TRUSTED or not predicted[1, kind]
-        yield Figure(name, kind, change, basis, unseen=float(unseen[kind]), firm=bool(firm))
+def _by_labels(name: str | None, scores: Scores, own: Measured) -> Iterator[Figure]:
+    differing = disputed(own.unlabelled)
+    unseen, unlabelled = (share_of(own.cells, each) for each in (differing, differing + own.unlabelled.diagonal()))
+    for kind, change in _changes(scores):
+        kinds = list(scores.classes) if kind is None else [kind]
+        share = float(1 - unlabelled[kinds].mean() / 100)
+        yield Figure(name, kind, change, "labels", unseen=float(unseen[kinds].mean()), labelled=share)
+
+
+def _by_mentor(name: str | None, scores: Scores) -> Iterator[Figure]:
+    old, new = scores.counts
+    trusted = (iou(old) >= TRUSTED) | (new[UNION] + new[HITS] == new[WANTED])
+    for kind, change in _changes(scores):
+        yield Figure(name, kind, change, "mentor", firm=kind is None or bool(trusted[kind]))
+
+
+def _changes(scores: Scores) -> list[tuple[int | None, Change]]:
+    return [(None, scores.mean), *scores.classes.items()] if scores.classes else []

@@ -66,9 +66,9 @@ class Verdict:
             doubt = MENTOR_DOUBT * (figure.basis == "mentor")
             sure = value + margin + doubt < self.least and value + figure.change.margin(self.tests) + doubt < 0
             return "worse" if sure else "likely worse"
-        if figure.basis == "mentor" or value - margin - figure.unseen < self.least:
+        if figure.basis == "mentor" or figure.lowest(margin) < self.least:
             return "unclear"
-        return "better" if value - margin - figure.unseen > ROUNDING else "holds"
+        return "better" if figure.lowest(margin) > ROUNDING else "holds"
 
     def better(self, name: str | None) -> str:
         """Of mIoU, which only labels and points can tell."""
@@ -120,7 +120,7 @@ class Verdict:
             return fell and (self.is_watched(figure) or value < self.least - FAR)
         if self.is_watched(figure):
             return status not in ("holds", "better")
-        return value - figure.unseen - figure.change.error * (figure.basis == "points") < self.least - FAR
+        return figure.lowest(figure.change.error * (figure.basis == "points")) < self.least - FAR
 
     def _unread(self) -> Iterator[str]:
         for key, what in ("unreadable", "could not be read"), ("left_out", "were trained on, and so are not judged"):
@@ -133,7 +133,7 @@ class Verdict:
         if not judged:
             yield {
                 "boxes": "boxes judge their own classes and not mIoU, so they can't pass a candidate alone.",
-                "mentor": "the mentor shows no clear fall, but it can't pass a candidate alone.",
+                "mentor": "the mentor alone can't pass a candidate, since it errs too.",
             }.get(self.found[None].basis, "there are no labels, boxes or answered points, and no mentor to judge by.")
             return
         blank = []
@@ -158,11 +158,9 @@ class Verdict:
         lost, least_area = unjudged.sum(1) - unjudged.diagonal(), JUDGED_SHARE * own.cells.sum()
         if kind not in self.critical:
             return bool(lost[kind] >= least_area and share_of(own.cells, lost)[kind] > FAR - self.least)
-        by_boxes = [self.status(each) for each in own.further if (each.basis, each.kind) == ("boxes", kind)]
-        if share_of(own.cells, disputed(own.cells))[kind] <= -self.least or set(by_boxes or [""]) <= {
-            "holds",
-            "better",
-        }:
+        by_boxes = {self.status(each) for each in own.further if (each.basis, each.kind) == ("boxes", kind)}
+        agreed = share_of(own.cells, disputed(own.cells))[kind] <= -self.least
+        if agreed or (by_boxes and by_boxes <= {"holds", "better"}):
             return False
         if share_of(own.cells, disputed(unjudged) if self.rules.critical else lost)[kind] > -self.least:
             return True

@@ -9,7 +9,7 @@ OLD, NEW, NEXT = model("old", 0.2), model("new", 0.05), model("next", 0.1)
 DRIVES = {"a": drive(6, labelled=False)}
 
 
-def test_a_comparison_with_a_spot_check_is_set_aside_and_still_takes_answers(tmp_path):
+def test_a_comparison_with_a_spot_check_is_archived_and_still_takes_answers(tmp_path):
     compared(tmp_path, OLD, NEW, DRIVES, points=20)
     answers = list(true_answers(drawn(tmp_path), DRIVES["a"]).items())
     answered(tmp_path, dict(answers[:12]))

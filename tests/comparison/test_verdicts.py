@@ -175,6 +175,17 @@ def test_labels_vouch_for_other_frames_only_if_the_models_agree_on_those(tmp_pat
     assert (result["verdict"], result["better"], result["interval"]) == (verdict, better, [0, 0])
 
 
+def test_a_gain_on_a_few_labelled_frames_does_not_make_up_for_a_loss_on_many_others(tmp_path):
+    def losing(every, where):
+        rows = np.arange(48)[:, None] % every == 0
+        return lambda ids, sample: np.where((ids == CAR) & rows & where(sample.name), ROAD, ids)
+
+    old, new = changed("old", losing(2, "004".__gt__)), changed("new", losing(8, "004".__le__))
+    result = compared(tmp_path, old, new, {"a": [*drive(4), *without_labels(drive(40)[4:])]}, tolerance=4)
+    assert result["by_class"]["car"]["interval"][0] > 30
+    assert (result["verdict"], result["by_class"]["car"]["status"]) == ("unclear", "unclear")
+
+
 def test_frames_that_were_unreadable_or_trained_on_keep_a_pass_back(tmp_path):
     samples = drive(16)
     result = compared(

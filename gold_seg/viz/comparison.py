@@ -81,13 +81,15 @@ def compare(runs: Sequence[Run]) -> list[Entry]:
 def cautions(entries: Sequence[Entry]) -> list[str]:
     """What a reader must know before trusting the table."""
     first, *others = own = [entry for entry in entries if not entry.beside]
-    notes = []
+    by_difference: dict[str, list[str]] = {}
     for entry in others:
-        if differences := _differences(first.run, entry.run):
-            notes.append(
-                f"{entry.label} and {first.label} ran on different data, so their figures do not compare: "
-                f"{'; '.join(differences)}."
-            )
+        by_difference.setdefault("; ".join(_differences(first.run, entry.run)), []).append(entry.label)
+    notes = [
+        f"{', '.join(labels)} ran on different data than {first.label}, so their figures do not compare: {difference}."
+        for difference, labels in by_difference.items()
+        if difference
+    ]
+    for entry in others:
         if _weights(entry.run) != _weights(first.run):
             notes.append(f"{entry.label} and {first.label} started from different source models. See Settings.")
     misfed = dict.fromkeys(filter(None, (entry.run.model.get("misfed") for entry in own)))

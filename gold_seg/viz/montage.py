@@ -40,7 +40,7 @@ def montage(columns: Columns) -> Image.Image | None:
         canvas.paste(_label(subtitle, WIDTH, MUTED), (left, 2 + LETTERS + GAP))
     top = HEADER
     for (stream, files), height in zip(rows, heights, strict=True):
-        canvas.paste(_label(stream, height, INK).rotate(90, expand=True), (2, top))
+        canvas.paste(_label(stream.removeprefix("built-in "), height, INK).rotate(90, expand=True), (2, top))
         for place, file in enumerate(files[: len(headings)]):
             filtered = Image.Resampling.NEAREST if place else Image.Resampling.BICUBIC
             size = WIDTH, max(height, 1)

@@ -67,6 +67,12 @@ class Cache:
         content = upgraded_cache(load_tree(folder / INDEX, "cache"), folder)
         return cls(folder, **content | {"entries": [Entry(**each) for each in content["entries"]]})
 
+    @staticmethod
+    def clear(folder: Path) -> None:
+        """Remove what an attempt that ended before its index has left, which would pass for labelled frames."""
+        for file in (folder / MENTOR, folder / STATISTICS, *folder.glob(f"{'[0-9]' * 6}*.safetensors")):
+            file.unlink(missing_ok=True)
+
     def differences(self, basis: Mapping[str, str]) -> list[str]:
         return [name for name, value in basis.items() if self.basis.get(name, value) != value]
 

@@ -7,7 +7,7 @@ from gold_seg.core.state import snapshot
 from gold_seg.finetuning.labelling import correcting
 from gold_seg.finetuning.scoring import HeldOut, mean_of, plain
 from gold_seg.finetuning.trainer import Trainer, part_way
-from gold_seg.methods.source_data import Calibration, Source
+from gold_seg.methods.source_data import Calibration
 from gold_seg.models.segmentation.base import SegmentationNetwork
 from gold_seg.progress import progress_bar
 
@@ -83,7 +83,7 @@ def as_it_is(network: SegmentationNetwork, held_out: HeldOut) -> Option:
 
 
 def under_gold(network: SegmentationNetwork, held_out: HeldOut, calibration: Calibration | None = None) -> Option:
-    with correcting(network, Source(calibration=calibration)) as gold:
+    with correcting(network, calibration) as gold:
         gains = held_out.gains(gold.step, gold.reset)
         gold.reset()
         return Option(gains, held_out.day_loss(gold.step).value)

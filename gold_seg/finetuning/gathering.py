@@ -14,7 +14,7 @@ from gold_seg.calibration.clean_frames import CleanFrames
 from gold_seg.errors import UserError
 from gold_seg.finetuning.cache import Cache, Entry
 from gold_seg.finetuning.examples import packed, unpacked
-from gold_seg.finetuning.labelling import correcting
+from gold_seg.finetuning.labelling import correcting, running_statistics
 from gold_seg.finetuning.mentoring import Mentoring
 from gold_seg.finetuning.picking import DARK, Novelty, candidates, entries_of, hold_out, unseen
 from gold_seg.finetuning.planning import FEWEST_FRAMES as FEWEST_PICKED
@@ -85,7 +85,7 @@ class Gatherer:
     @torch.no_grad()
     def _statistics_if_shifted(self, day: Sequence[Tensor]) -> dict[str, Tensor]:
         """BatchNorm's mean statistics under `gold` on these frames, or none if the model is at home there."""
-        names = [name for name in self.network.model.state_dict() if name.endswith(("running_mean", "running_var"))]
+        names = running_statistics(self.network)
         if not names or not CleanFrames(self.network, [unpacked(self.network, each).cpu() for each in day]).shifted:
             return {}
         sums: dict[str, Tensor] = {}

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import logging
 import math
 import os
 from collections import defaultdict
@@ -23,6 +24,7 @@ from gold_seg.finetuning import checkpoint, choosing, lesson, recipe
 from gold_seg.finetuning.batches import Batches, OneCondition
 from gold_seg.finetuning.cache import INDEX, Cache, Entry
 from gold_seg.finetuning.choosing import Option, Step
+from gold_seg.finetuning.labelling import running_statistics
 from gold_seg.finetuning.mentoring import class_map_rows, is_segmentor, maps_the_model
 from gold_seg.finetuning.picking import DARK, light_of, unseen
 from gold_seg.finetuning.planning import lesson_steps
@@ -42,6 +44,7 @@ from gold_seg.settings import build_settings
 from gold_seg.storage import write_json
 from gold_seg.streams.drives.opening import DriveSettings, check_inputs
 
+logger = logging.getLogger(__name__)
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 PROGRESS, NOTES = "training.safetensors", "finetune.json"
 OUTPUTS = (
@@ -200,7 +203,8 @@ class _Run:
             form, record = self.form and str(self.form), trained_on.record(self.signatures)
             written = checkpoint.write_like(self.network.model, form, self.settings.trust_checkpoint, path, record)
             options[choosing.CHECKPOINT] = choosing.as_it_is(self.network, self.held_out)
-            options[choosing.WITH_GOLD] = choosing.under_gold(self.network, self.held_out)
+            if running_statistics(self.network):
+                options[choosing.WITH_GOLD] = choosing.under_gold(self.network, self.held_out)
         if calibration := self._lesson():
             written.append(self.folder / lesson.FILE_NAME)
             options[choosing.LESSON] = choosing.under_gold(require_trainable(self.source), self.held_out, calibration)
@@ -225,11 +229,13 @@ class _Run:
         weights = self.source.description["weights_sha256"]
         if not path.exists():
             drives = [each for each in cache.entries if not each.held_out and (cache.learns_day or not each.clean)]
-            batches = self._batches(OneCondition, drives)
-            if not lesson.can_have_one(network, batches.clean[0].frame):
+            batches, steps = self._batches(OneCondition, drives), lesson_steps(cache.plan["steps"])
+            try:
+                with blamed_on("The model fails with corrected statistics"):
+                    calibration = lesson.trained_lesson(network, batches, steps, self.folder / lesson.PROGRESS)
+            except UserError as error:  # the checkpoint stands without it
+                logger.warning("There is no lesson. %s", error)
                 return None
-            steps = lesson_steps(cache.plan["steps"])
-            calibration = lesson.trained_lesson(network, batches, steps, self.folder / lesson.PROGRESS)
             save_calibration(path, calibration, weights, {"trained_on": sorted(set(self.signatures))})
         (self.folder / lesson.PROGRESS).unlink(missing_ok=True)
         return load_calibration(path, network, weights)

@@ -18,7 +18,7 @@ from gold_seg.mentor.head import Mentor
 from gold_seg.mentor.segmentor import SegmentorMentor, class_members
 from gold_seg.methods.base import Method
 from gold_seg.methods.registry import build_method
-from gold_seg.methods.source_data import Source
+from gold_seg.methods.source_data import Calibration, Source
 from gold_seg.models.predictors.base import Predictor
 from gold_seg.models.predictors.frames import network_inputs
 from gold_seg.models.segmentation.base import SegmentationNetwork
@@ -31,10 +31,16 @@ LEAST_PROBABILITY = 1e-4
 Chunk = list[tuple[Entry, Sample]]
 
 
+def running_statistics(network: SegmentationNetwork) -> list[str]:
+    """The names of BatchNorm's in the state dict."""
+    return [name for name in network.model.state_dict() if name.endswith(("running_mean", "running_var"))]
+
+
 @contextmanager
-def correcting(network: SegmentationNetwork, source: Source | None = None) -> Iterator[Method]:
-    """`gold`, since a weak model shows no detail at night without it."""
-    method = build_method("gold", network, source)
+def correcting(network: SegmentationNetwork, calibration: Calibration | None = None) -> Iterator[Method]:
+    """`gold` if it can act, since a weak model shows no detail at night without it."""
+    name = "gold" if calibration or running_statistics(network) else "source"
+    method = build_method(name, network, Source(calibration=calibration))
     try:
         yield method
     finally:

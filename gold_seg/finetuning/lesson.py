@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from gold_seg.calibration.fitting import FEWEST_FRAMES, CalibrationSettings, corrected, fit
 from gold_seg.core.state import snapshot
-from gold_seg.core.statistics.layers import NormLayer, survey
+from gold_seg.core.statistics.layers import NormLayer
 from gold_seg.core.statistics.replacement import replaced_statistics
 from gold_seg.finetuning.batches import OneCondition
 from gold_seg.finetuning.examples import unpacked
@@ -27,12 +27,6 @@ FILE_NAME, PROGRESS = "lesson.safetensors", "training_lesson.safetensors"
 SHARE, CALIBRATION_FRAMES = 0.75, 48
 
 
-def can_have_one(network: SegmentationNetwork, frame: Tensor) -> bool:
-    """Whether the model has layers whose statistics a calibration can correct."""
-    images = unpacked(network, frame)
-    return bool(survey(network.model, lambda: network(images), network.classifier.module))
-
-
 def trained_lesson(network: SegmentationNetwork, batches: OneCondition, steps: int, progress: Path) -> Calibration:
     """The `network` has its own weights again afterwards."""
     count = min(max(len(batches.clean), FEWEST_FRAMES), CALIBRATION_FRAMES)
@@ -44,10 +38,13 @@ def trained_lesson(network: SegmentationNetwork, batches: OneCondition, steps: i
     weights = behind(network, correction.layers[0], frames[0].to(network.device))
     del frames
     trainer = Trainer(network, weights, batches, steps, forward=partial(corrected, network, correction))
-    trainer.train(progress, title="training the lesson")
-    part_way(weights, trainer.start, snapshot(weights), SHARE)
-    lesson = snapshot(weights)
-    part_way(weights, trainer.start, lesson, 0)
+    try:
+        trainer.train(progress, title="training the lesson")
+        part_way(weights, trainer.start, weights, SHARE)
+        lesson = snapshot(weights)
+    finally:
+        for name, weight in weights.items():
+            weight.data.copy_(trainer.start[name])
     return Calibration(correction, lesson=lesson)
 
 

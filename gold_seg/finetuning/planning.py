@@ -25,6 +25,8 @@ LABELLING_SHARE = 0.35
 HELD_OUT_PASSES = 16
 #: The seconds of one core to read and cut a crop, for each million pixels of the frame.
 CUTTING = 0.015
+#: The source model's pass on the replayed crops, and the optimiser, lengthen a step by this factor.
+REPLAY_COST = 1.1
 
 
 def steps_for(frames: int) -> int:
@@ -58,12 +60,18 @@ class Pace:
         inputs = network_inputs(predictor, samples[0])
         reading, pixels = (time.perf_counter() - started) / len(samples), network.to_pixels(inputs[0])
         (height, width), *_ = crop_size(network, pixels)
-        crops = network.from_pixels(pixels[..., :height, :width]).repeat(2, 1, 1, 1).requires_grad_()
+        crops = network.from_pixels(pixels[..., :height, :width]).repeat(2, 1, 1, 1)
         with torch.no_grad():
             model = len(inputs) * _seconds(lambda: network(inputs[0]).logits.cpu())
             mentoring = _seconds(lambda: mentor(samples[0]))
-        # Without the weights' gradients, this is about two thirds of a step on two crops.
-        step = 0.75 * len(KINDS) * _seconds(lambda: torch.autograd.grad(network(crops).logits.sum(), crops)[0].cpu())
+        network.model.requires_grad_()
+
+        def learn() -> None:
+            (total := network(crops).logits.sum()).backward()
+            total.item()  # which waits for a GPU
+
+        step = REPLAY_COST * len(KINDS) / len(crops) * _seconds(learn)
+        network.model.zero_grad()
         cutting, workers = len(KINDS) * CUTTING * pixels[0, 0].numel() / 1e6, workers_for(network.device)
         return cls(reading, model, mentoring, max(step, cutting / workers) if workers else step + cutting, processes)
 

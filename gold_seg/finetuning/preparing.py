@@ -116,6 +116,7 @@ class Preparation:
     def _continued(self) -> Cache:
         """With what the earlier cache holds, unless that was labelled in another way."""
         basis, earlier, frames = self._basis(), self.earlier, self.options.frames
+        Cache.clear(self.place)
         if earlier is None:
             return Cache(self.place, basis)
         other = earlier.differences(basis)

@@ -15,7 +15,7 @@ from torch import nn
 
 import gold_seg
 from gold_seg.comparison.trained_on import TrainedOn
-from gold_seg.finetuning import labelling, scoring, trainer
+from gold_seg.finetuning import labelling, lesson, scoring, trainer
 from gold_seg.finetuning.cache import Cache
 from gold_seg.finetuning.examples import decoded
 from gold_seg.finetuning.planning import Pace
@@ -165,6 +165,8 @@ def test_the_lesson_sees_at_night_and_leaves_the_day_bit_for_bit(school, finishe
 
 def test_what_is_given_beside_a_recipe_acts_or_is_refused(school, finished, tmp_path, capsys):
     again = "finetune", finished / "recipe.py"
+    # As a run leaves it that is killed while it takes over the cache.
+    shutil.copytree(finished / "cache", tmp_path / "0/cache", ignore=shutil.ignore_patterns("index.*"))
     for number, flags in enumerate([("--mentor-weight", 0), ("--seed", 1), ("--height", 96)]):
         assert command(*again, *flags, "--max-clean-loss", 5, "--work-dir", tmp_path / str(number)) == 0
         assert not same_weights(weights(finished), weights(tmp_path / str(number)))
@@ -269,6 +271,13 @@ def test_nothing_of_the_users_is_replaced(school, words, tmp_path, capsys):
     assert own.read_bytes() == school.flags[3].read_bytes()
 
 
+def test_a_model_that_can_have_no_lesson_still_gets_its_checkpoint(school, words, tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(lesson, "corrected", lambda *_: 1 / 0)
+    assert command(*words, "--steps", 50, "--work-dir", tmp_path) == 0
+    assert "There is no lesson" in caplog.text
+    assert notes(tmp_path)["written"] == ["model.pth"]
+
+
 class Transformer(nn.Module):
     """No BatchNorm, one size of input alone, and input that is normalised."""
 
@@ -285,7 +294,7 @@ class Transformer(nn.Module):
         return self.head(tokens.mT.unflatten(2, (24, 32)))
 
 
-def test_any_module_is_tuned_from_python_and_stays_as_it_was(school, tmp_path):
+def test_any_module_is_tuned_from_python_and_stays_as_it_was(school, tmp_path, caplog):
     torch.manual_seed(0)
     model, (images, labels) = Transformer(), scenes(8, 0)
     optimizer = torch.optim.Adam(model.parameters(), 0.01)
@@ -296,6 +305,7 @@ def test_any_module_is_tuned_from_python_and_stays_as_it_was(school, tmp_path):
     source = {name: each.clone() for name, each in model.state_dict().items()}
     given = dict(clean=school.clean, input=[school.night], mentor=school.backbone, steps=100)
     result = gold_seg.finetune(model, mean=[0.5], std=[0.25], work_dir=tmp_path, **given)
+    assert "can't act" not in caplog.text
     assert model.training and same_weights(model.state_dict(), source)
     before = errors(lambda images: model(4 * images - 2))
     model.load_state_dict(torch.load(result.checkpoint))

@@ -39,8 +39,8 @@ class Network(ABC):
     def __call__(self, images: Tensor, adapter: Adapters = None) -> Output:
         classifier = self.classifier
         if not classifier.found:
-            raw = self.run(images).float()
-            return Output(raw, classifier.two_sided(raw))
+            scores = self.run(images).float()
+            return Output(scores, classifier.two_sided(scores))
         with self.hook.adapting(images, adapter) as recorded:
             result = self.run(images)
         features, raw = recorded.features, recorded.logits

@@ -34,6 +34,8 @@ FEWEST_FRAMES = 8
 HELD_OUT_EVERY, TRIALS = 5, 12
 #: The fractions of what has been learnt among which those choose.
 TRUSTS = (0.0, 0.5, 1.0)
+#: So few frames are a noisy judge. Within this much mIoU more of what was learnt wins, as it does on real frames.
+TIE = 3.0
 #: A robust model may do better with no correction. It then gets the first of these factors that does no harm, or none.
 STRENGTHS = (1.0, 0.5)
 #: A step takes crops of several frames under one distortion, as running statistics hold several scenes.
@@ -98,8 +100,8 @@ def _chosen(network: Network, parameters: Parameters, held_out: Sequence[Tensor]
         candidates = [parameters.correction(trust, strength) for trust in TRUSTS]
         with torch.random.fork_rng(devices=[]):  # the same distortions at every strength
             before, *after = _agreements(network, parameters.guess, held_out, [None, *candidates])
-        best = after.index(max(after))
-        if after[best] >= before:
+        if good := [index for index, score in enumerate(after) if score >= max(before, max(after) - TIE)]:
+            best = good[-1]
             return Fitted(candidates[best], TRUSTS[best], strength, before, after[best])
     return Fitted(parameters.correction(0.0, 0.0), 0.0, 0.0, before, before)
 

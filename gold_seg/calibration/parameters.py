@@ -10,10 +10,8 @@ from gold_seg.gated.correction import Correction
 from gold_seg.gated.tracking import LARGEST_VARIANCE_WEIGHT
 
 #: Adam's rates. One channel's gradient is mostly noise, so blend weights also move by layer and by depth.
-RATES = {"by_depth": 1e-2, "by_layer": 5e-3, "by_channel": 1e-2, "offset": 2.5e-3, "basis": 1e-3, "response": 1e-3}
+RATES = {"by_depth": 1e-2, "by_layer": 5e-3, "by_channel": 1e-2, "offset": 2.5e-3}
 DEPTH_KNOTS = 7
-#: Fog and night want other offsets. So those follow the first layer's change, in this many directions.
-RANK = 4
 
 
 class Parameters:
@@ -24,9 +22,6 @@ class Parameters:
         device, channels = clean.device, clean.shape[1]
         shapes = {"by_depth": (2, DEPTH_KNOTS), "by_layer": (2, len(guess.layers)), "by_channel": (2, channels)}
         self.tensors = {name: clean.new_zeros(shape) for name, shape in (shapes | {"offset": (2, channels)}).items()}
-        active = (guess.weights > 0).reshape(-1, 1)
-        self.tensors["basis"] = active * torch.randn(len(active), RANK).to(device) / active.sum().sqrt()
-        self.tensors["response"] = clean.new_zeros(RANK, 2 * channels)
         for tensor in self.tensors.values():
             tensor.requires_grad_()
         depths = torch.tensor([layer.depth for layer in guess.layers], device=device)
@@ -46,5 +41,4 @@ class Parameters:
         share = strength * (share + (share.clamp(0, LARGEST_VARIANCE_WEIGHT - 1e-3) - share).detach())
         mean, variance = share * self.clean_change
         offset = strength * trust * learnt["offset"] - torch.stack([mean, variance.log1p() / 2])
-        response = strength * trust * learnt["response"]
-        return dataclasses.replace(self.guess, share=share, offset=offset, basis=learnt["basis"], response=response)
+        return dataclasses.replace(self.guess, share=share, offset=offset)

@@ -36,7 +36,7 @@ class Correction:
     #: (2, C): the shift is the distance from `centre`, summed with `weights`.
     centre: Tensor
     weights: Tensor
-    #: (2 C, r) and (r, 2 T): the first layer's change, in r directions, adds to `offset`.
+    #: (2 C, r) and (r, 2 T): in some stored files, the first layer's change in r directions adds to `offset`.
     basis: Tensor | None = None
     response: Tensor | None = None
     #: Whether a lesson's weights predict at a gate of 1. They were trained with this correction, at that gate.

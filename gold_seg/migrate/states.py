@@ -16,6 +16,8 @@ from gold_seg.migrate.wrappers import unwrapped
 from gold_seg.storage import TREE_FORMAT
 
 Tree = dict[str, Any]
+#: The digest of the calibration that shipped until 0.2.0. A run that used it goes on with today's.
+SHIPPED_CALIBRATION = "6f6329ddbbe03670d392e61795974635372e6e59145413d8c79441b119deae94"
 
 
 def is_older(state: Tree) -> bool:
@@ -42,6 +44,8 @@ def run_state(state: Tree, model: nn.Module, weights: str) -> Tree:
     state = unwrapped(state, state["identity"]["weights"], model, weights)
     state["identity"].pop("audit", None)
     state["identity"]["clean"] = None
+    if state["identity"].get("calibration") == SHIPPED_CALIBRATION:
+        del state["identity"]["calibration"]
     for tally in (state["run"]["adapted"], state["run"]["source"]):
         for each in (tally, *tally.setdefault("cameras", {}).values()):
             if state["identity"]["task"] == "segmentation":

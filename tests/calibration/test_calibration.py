@@ -176,7 +176,7 @@ def test_at_its_start_a_calibration_leaves_the_clean_frames_alone():
     assert_close(fitting.corrected(network, parameters.correction(), images), network.run(images), atol=1e-4, rtol=0)
 
 
-@pytest.mark.parametrize("name", ["by_depth", "by_layer", "by_channel", "offset", "response"])
+@pytest.mark.parametrize("name", ["by_depth", "by_layer", "by_channel", "offset"])
 def test_the_gradients_match_finite_differences(name):
     network, frames, parameters = small_problem()
     tensor = parameters.tensors[name]

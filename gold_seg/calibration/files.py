@@ -68,7 +68,7 @@ def load_calibration(path: Path, network: Network, weights: str, backbone: objec
         correction = Correction(layers, **tensors, has_lesson=bool(lesson), shifted="shifted" in content)
     except (AttributeError, RuntimeError) as error:
         raise UserError(f"The calibration {path} is for the same weights in other layers: {error}") from error
-    calibration = Calibration(correction, lesson=lesson)
+    calibration = Calibration(correction, lesson=lesson, trained_on=content.get("trained_on", []))
     if head := content.get("mentor"):
         if backbone or head["backbone"].startswith("./"):
             head["backbone"] = str(backbone or (path.resolve().parent / head["backbone"]).resolve())

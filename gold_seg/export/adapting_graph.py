@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from gold_seg.comparison.trained_on import record, recorded
 from gold_seg.core.classifier import Adapters
 from gold_seg.core.guard import input_faults, is_finite
 from gold_seg.core.network import Output
@@ -123,4 +124,6 @@ def write_adapting_graph(
             frames = [torch.cat([frames[(at + k) % len(frames)] for k in range(cameras)]) for at in range(len(frames))]
             example, state = frames[0], state.repeat(cameras, 1)
         notes = notes | {"basis": "fixed"}
+        if calibration and calibration.trained_on:
+            notes["trained_on"] = record([*calibration.trained_on, *recorded(notes.get("trained_on"), "the model")])
         return write_onnx(module, {"input": example, "state": state}, OUTPUTS, path, notes, options, frames)

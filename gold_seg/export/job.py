@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from gold_seg.calibration.files import load_calibration
+from gold_seg.comparison.trained_on import record, recorded
 from gold_seg.core.guard import input_faults
 from gold_seg.errors import UserError, blamed_on
 from gold_seg.export.adapting_graph import write_adapting_graph
@@ -23,6 +24,7 @@ from gold_seg.export.options import MOST_FRAMES, GraphOptions
 from gold_seg.methods.registry import find_method, method_settings
 from gold_seg.migrate.states import run_state
 from gold_seg.models.files.checkpoints import load_weights, read_checkpoint, weights_digest
+from gold_seg.models.files.origin import note
 from gold_seg.models.predictors.base import Predictor
 from gold_seg.models.predictors.loading import load_predictor
 from gold_seg.models.segmentation.base import SegmentationNetwork
@@ -74,6 +76,8 @@ def export(
         if settings.checkpoint is None and _holds_weights_of(out, model):
             raise UserError(f"--out {out} holds the source weights, which would be lost. Choose another name.")
         model.load_state_dict(model.state_dict() | state["export"]["changes"])
+        if learnt := state["export"]["trained_on"]:
+            note(model, trained_on=record([*learnt, *recorded(predictor.trained_on, settings.checkpoint)]))
         model.to(memory_format=torch.contiguous_format)  # type: ignore[call-overload]
         with replacing(out) as partial:
             if out.suffix.lower() == ".onnx":

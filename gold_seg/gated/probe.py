@@ -1,7 +1,7 @@
 """How much of a change in the light and the air gets past a model's first layer, once that layer is corrected.
 
 A model that was trained to shrug such changes off needs no more. What moves its deep layers is the scene, and undoing
-that invents classes. A sensitive model needs those layers corrected too. The probe tells the two apart without labels. It
+that invents classes. A sensitive one needs them corrected too. The probe tells the two apart without labels. It
 always uses the same picture, so that the answer is the model's own, whatever the stream begins with.
 """
 

@@ -52,6 +52,8 @@ class Calibration:
     mentor: MentorHead | None = None
     #: In a lesson, the values that stand in for the model's parameters while the gate is open, by name.
     lesson: dict[str, Tensor] = field(default_factory=dict)
+    #: The perceptual hashes of the frames that the lesson was trained on.
+    trained_on: list[str] = field(default_factory=list)
 
 
 @dataclass

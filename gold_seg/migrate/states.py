@@ -44,6 +44,7 @@ def run_state(state: Tree, model: nn.Module, weights: str) -> Tree:
     state = unwrapped(state, state["identity"]["weights"], model, weights)
     state["identity"].pop("audit", None)
     state["identity"]["clean"] = None
+    state["export"]["trained_on"] = []
     if state["identity"].get("calibration") == SHIPPED_CALIBRATION:
         del state["identity"]["calibration"]
     for tally in (state["run"]["adapted"], state["run"]["source"]):

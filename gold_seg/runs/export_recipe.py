@@ -36,4 +36,5 @@ def export_recipe(experiment: Experiment, method: Method, frame_size: tuple[int,
         changes = {key: value for key, value in frozen if key in method.trained or not torch.equal(value, own[key])}
     except UserError as error:
         return {"refusal": str(error)}
-    return {"loading": loading, "changes": changes, "frame_size": frame_size}
+    trained_on = method.source.calibration.trained_on if method.source.calibration else []
+    return {"loading": loading, "changes": changes, "frame_size": frame_size, "trained_on": trained_on}

@@ -36,7 +36,7 @@ def write_report(folders: Sequence[Path], out: Path | None = None) -> list[Path]
     entries, out = compare(runs), out or runs[0].folder / "report.html"
     table, columns = arranged(entries)
     picture = montage(columns)
-    preview = _encoded(picture.reduce(-(-max(picture.size) // PREVIEW)), "JPEG") if picture else None
+    preview = None if picture is None else _encoded(picture.reduce(-(-max(picture.size) // PREVIEW)), "JPEG")
     room = LARGEST - len(_render(entries, preview, {}))
     files = {out: _render(entries, preview, _scrubber(entries, room))}
     if runs[1:] and picture:

@@ -14,6 +14,7 @@ from torch.testing import assert_close
 
 import gold_seg
 from gold_seg.cli import main
+from gold_seg.models.files.checkpoints import read_checkpoint
 from gold_seg.storage import load_tree, save_tree
 from tests.compatibility.stored import log, results, resume
 
@@ -134,3 +135,17 @@ def test_the_lessons_graph_and_a_new_one_answer_as_the_release_did(model):
             assert_close([torch.from_numpy(each) for each in found[:3]], [logits, shift, gate], atol=1e-3, rtol=1e-3)
             state = found[3]
         assert gate.tolist() == [1, 0]
+
+
+@pytest.mark.slow
+def test_what_is_exported_with_a_lesson_carries_the_frames_that_it_learnt(model):
+    onnx = pytest.importorskip("onnx")
+    shutil.copytree(LATER, ".", dirs_exist_ok=True)
+    learnt = load_tree(Path("lesson.safetensors"), "calibration")["trained_on"]
+    assert main([*COMMANDS[LATER.name]["gold_taught"].split(), "--work-dir", "run"]) == 0
+    assert main(["export", "run", "--out", "frozen.pth"]) == main(["export", "run", "--out", "frozen.onnx"]) == 0
+    gold_seg.export_onnx(model, FRAMES[0, :1], "adapting.onnx", calibration="lesson.safetensors")
+    assert learnt and read_checkpoint("frozen.pth").trained_on["signatures"] == learnt
+    for graph in ("frozen.onnx", "adapting.onnx"):
+        notes = {each.key: each.value for each in onnx.load(graph).metadata_props}
+        assert json.loads(notes["trained_on"])["signatures"] == learnt

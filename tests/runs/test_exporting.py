@@ -103,3 +103,10 @@ def test_the_source_checkpoint_is_checked_and_never_replaced(segment, tmp_path, 
     assert "no longer has the weights" in capsys.readouterr().err
     assert main(["export", str(out), "--checkpoint", str(STREET_WEIGHTS)]) == 0
     assert main(["export", str(tmp_path)]) == 2
+
+
+def test_a_checkpoint_under_the_home_folder_exports(school, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(school.calibration.parent))
+    run = ["adapt", *map(str, school.flags[:2]), "--checkpoint", "~/model.pth", "--input", str(school.other_night)]
+    assert main([*run, "--work-dir", str(tmp_path)]) == 0
+    assert main(["export", str(tmp_path), "--out", str(tmp_path / "adapted.pth")]) == 0

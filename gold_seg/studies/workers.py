@@ -2,6 +2,8 @@
 
 import logging
 import os
+import signal
+import threading
 import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
@@ -58,6 +60,9 @@ def on_ray(cluster: Cluster) -> Iterator[Workers]:
         except ImportError:
             raise UserError("--ray needs Ray. Install it with `pip install '.[ray]'`.") from None
         options = _keep_private(stack, ray.__version__) if cluster.address == "local" else {}
+        if threading.current_thread() is threading.main_thread():
+            # Ray leaves a handler of its own behind, which exits with another status.
+            stack.callback(signal.signal, signal.SIGTERM, signal.getsignal(signal.SIGTERM))
         stack.callback(ray.shutdown)
         try:
             ray.init(cluster.address, logging_level=logging.WARNING, **options)

@@ -182,7 +182,8 @@ class SegmentationGold(Gold):
         return self.statistics.judged_on(parts)
 
     def compile(self) -> None:
-        self.forward = torch.compile(self._forward, fullgraph=True, dynamic=False)
+        # Each adaptation has hooks of its own, and must not use up the recompilations of the next.
+        self.forward = torch.compile(self._forward, fullgraph=True, dynamic=False, isolate_recompiles=True)
 
     def signals(self) -> dict[str, Any]:
         return self.statistics.signals()

@@ -48,14 +48,19 @@ class SubspaceAdapter(Stateful):
 
 
 def rescaled(features: Tensor, down: Tensor, up: Tensor) -> Tensor:
-    """f + up · down · f for each sample f of (N, L, ...), where `down` is (r, L) and `up` is (L, r)."""
+    """f + up · down · f for each sample f of (N, L, ...), where `down` is (r, L) and `up` is (L, r).
 
-    def times(matrix: Tensor, maps: Tensor) -> Tensor:
-        matrix = matrix.to(maps.dtype)
-        # A convolution keeps the layout of the maps, in PyTorch and in a graph.
-        return F.conv2d(maps, matrix[..., None, None]) if maps.dim() == 4 else F.linear(maps, matrix)
-
-    if features.dim() == 4 and len(up) <= 2 * len(down):
-        # Narrow features are large maps, for which one pass is cheaper than three.
-        return times(torch.eye(len(up), device=up.device) + up @ down, features).to(features.dtype)
-    return features + times(up, times(down, features))
+    The result keeps the memory layout of the features, on which the classifier's rounding depends.
+    """
+    dtype, width = features.dtype, len(up)
+    if features.dim() == 4 and width <= 2 * len(down):
+        # Narrow features are large maps, for which one pass is the cheapest.
+        matrix = torch.eye(width, device=up.device) + up @ down
+        return F.conv2d(features, matrix.to(dtype)[..., None, None]).to(dtype)
+    down, up = down.to(dtype), up.to(dtype)
+    if features.dim() == 4 and features.is_contiguous():
+        columns = features.flatten(2)
+        return torch.baddbmm(columns, up.expand(len(columns), -1, -1), down @ columns).view_as(features).to(dtype)
+    last = features.movedim(1, -1)
+    rows = last.reshape(-1, width)
+    return torch.addmm(rows, rows @ down.T, up.T).view_as(last).movedim(-1, 1).to(dtype)

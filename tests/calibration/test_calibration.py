@@ -128,7 +128,7 @@ def test_a_robust_model_starts_with_its_first_layer_alone_corrected(clear, robus
     frames = [network.from_pixels(torch.from_numpy(each).permute(2, 0, 1)[None] / 255) for each in clear[:2]]
     guess = CleanFrames(network, frames).first_guess()
     early, deep = guess.share.tensor_split([guess.widths[0]], 1)
-    assert early.min() > 0 and (deep.max() == 0 if robust else deep.min() > 0)
+    assert early.min() > 0 and (not deep.any() if robust else deep.min() > 0)
 
 
 def test_an_output_that_would_lose_something_is_refused_at_once(folder, tmp_path, capsys):

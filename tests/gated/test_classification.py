@@ -8,6 +8,7 @@ from torch import nn
 from gold_seg.gated.classification.class_runs import RunPrior
 from gold_seg.gated.classification.statistics import StreamStatistics, shift_between
 from gold_seg.methods.registry import build_method
+from gold_seg.migrate.states import method_state
 from gold_seg.models.classification.by_name import ImageClassifier, load_classifier
 from gold_seg.streams.builtin.signs import BuiltInImages
 from tests.methods.helpers import feed, start
@@ -185,7 +186,7 @@ def test_a_first_release_state_without_a_learner_loads():
     state = method.state_dict() | {"learner": None}
     state["statistics"] = {"current": {}, "running": {}, "images": 0, "first": None, "shift": 0.0, "gate": 1.0}
     assert state["trained"] == {} and state["optimizer"] is None
-    method.load_state_dict(state)
+    method.load_state_dict(method_state(state, method))
     assert error(method, *signs("night")) < 0.2
 
 

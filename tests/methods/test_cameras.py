@@ -71,8 +71,7 @@ def test_a_batch_is_one_pass(school, drive, compiled, monkeypatch, request):
         found = [model(images) for images in drive[:2]]
         with torch.profiler.profile() as profile:
             found.append(model(drive[2]))
-        # Three layers, and each camera's adapter.
-        assert compiled or [event.name for event in profile.events()].count("aten::conv2d") == 3 + 2 * 3
+        assert compiled or [event.name for event in profile.events()].count("aten::conv2d") == 3
         assert adaptation.signals["gate"] == [0, 1, 0]
         assert adaptation.events == ["Camera 2: The input is black, so nothing was learnt from it."]
     close(torch.stack(found), alone(school.model, drive))

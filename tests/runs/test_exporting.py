@@ -82,6 +82,7 @@ def test_a_classifier_becomes_a_plain_state_dict(classify, tmp_path):
 
 def test_a_run_that_a_release_saved_from_a_compiled_model_exports(run, tmp_path):
     state = load_tree(run / "state.safetensors", "state")
+    del state["format"]
     changes = state["export"]["changes"]
     state["identity"]["weights"] = weights_digest(torch.nn.ModuleDict({"_orig_mod": street_model()}))
     state["export"]["changes"] = {f"_orig_mod.{name}": value for name, value in changes.items()}

@@ -103,6 +103,7 @@ def build():
             raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB. GPU 0 has ...")
     model[0].register_forward_pre_hook(fail)
     return model""")
-    words = ["--model", f"{tmp_path}/model.py:build", "--input", write_drive(tmp_path, 4) / "images"]
+    # With a height, no other is tried, which may run out of memory and do no harm.
+    words = ["--model", f"{tmp_path}/model.py:build", "--input", write_drive(tmp_path, 4) / "images", "--height", 128]
     assert main(["test", *map(str, words), "--method", "bn", "--work-dir", str(tmp_path / "run")]) == 2
     assert "Tried to allocate 2.00 GiB). Try --amp" in capsys.readouterr().err

@@ -196,6 +196,7 @@ def test_a_network_can_be_exported_and_compiled_whole(name):
             return logits * ~input_faults(network, images).any()
 
     expected = Graph()(images)
+    network.hook.attach()
     assert expected.any()
     torch.testing.assert_close(torch.export.export(Graph(), (images,)).module()(images), expected)
     torch.testing.assert_close(torch.compile(Graph(), backend="eager", fullgraph=True)(images), expected)

@@ -65,7 +65,8 @@ class Cache:
     @classmethod
     def load(cls, folder: Path) -> "Cache":
         content = upgraded_cache(load_tree(folder / INDEX, "cache"), folder)
-        return cls(folder, **content | {"entries": [Entry(**each) for each in content["entries"]]})
+        entries = [Entry(**each) for each in content.pop("entries")]
+        return cls(folder, entries=entries, **content)
 
     @staticmethod
     def clear(folder: Path) -> None:

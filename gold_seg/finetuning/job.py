@@ -208,7 +208,7 @@ class _Run:
         if calibration := self._lesson():
             written.append(self.folder / lesson.FILE_NAME)
             options[choosing.LESSON] = choosing.under_gold(require_trainable(self.source), self.held_out, calibration)
-        notes = self._notes(tried, step) | {
+        notes: dict[str, Any] = self._notes(tried, step) | {
             "written": [each.name for each in written],
             "options": {name: each._asdict() for name, each in options.items()},
             "deploy": choosing.to_deploy(options, limit) or (step and choosing.CHECKPOINT),

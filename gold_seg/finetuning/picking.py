@@ -56,7 +56,7 @@ def entries_of(
     for position, sample in frames:
         inputs = network_inputs(predictor, sample)
         brightness = float(np.median(sample.image[::4, ::4].max(2))) / 255
-        label = "" if sample.label is None else hashlib.sha256(np.ascontiguousarray(sample.label)).hexdigest()[:16]
+        label = "" if sample.label is None else hashlib.sha256(np.asarray(sample.label).tobytes()).hexdigest()[:16]
         place = sample.name, sample.drive, sample.camera, position
         clean = is_clean is None or is_clean(inputs[0])
         yield Entry(*place, signature(sample.image), brightness, len(inputs), clean, is_clean is not None, label)

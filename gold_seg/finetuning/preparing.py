@@ -139,8 +139,8 @@ class Preparation:
 
     def _write_recipe(self, cache: Cache) -> None:
         settings = dataclasses.replace(self.inputs.settings, class_map=self.class_map)
-        counts = {"frames": cache.plan["frames"], "steps": cache.plan["steps"]}
-        options = dataclasses.replace(self.options, minutes=None, mentor=self.mentoring.name, **counts)
+        frames, steps, mentor = cache.plan["frames"], cache.plan["steps"], self.mentoring.name
+        options = dataclasses.replace(self.options, minutes=None, mentor=mentor, frames=frames, steps=steps)
         recipe.write_recipe(self.folder / recipe.FILE_NAME, settings, options, self.named)
 
 

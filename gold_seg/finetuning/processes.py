@@ -3,7 +3,7 @@
 import io
 import os
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager, nullcontext, redirect_stderr
 from dataclasses import dataclass
 from datetime import timedelta
@@ -97,7 +97,7 @@ def workers_for(device: torch.device) -> int:
     return min(MOST_WORKERS, len(os.sched_getaffinity(0)) // int(os.environ.get("LOCAL_WORLD_SIZE", 1)))
 
 
-def loaded(dataset: Dataset[T], workers: int, indices: Iterable[int] | None = None) -> Iterator[T]:
+def loaded(dataset: Dataset[T], workers: int, indices: Iterable[int] | None = None) -> Generator[T, None, None]:
     """The items as they are, prepared ahead by so many workers. No random number of the caller's is drawn."""
     options: dict[str, Any] = {"num_workers": workers, "multiprocessing_context": "fork"} if workers else {}
     yield from DataLoader(

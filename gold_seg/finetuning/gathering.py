@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from gold_seg.calibration.clean_frames import CleanFrames
+from gold_seg.core.state import snapshot
 from gold_seg.errors import UserError
 from gold_seg.finetuning.cache import Cache, Entry
 from gold_seg.finetuning.examples import packed, unpacked
@@ -24,6 +25,7 @@ from gold_seg.mentor.segmentor import SegmentorMentor
 from gold_seg.models.predictors.base import Predictor
 from gold_seg.models.predictors.frames import network_inputs
 from gold_seg.models.segmentation.base import SegmentationNetwork
+from gold_seg.models.segmentation.feeding import training_images
 from gold_seg.streams.base import Picked, Stream
 from gold_seg.streams.sampling import evenly, of_many_views
 
@@ -95,7 +97,7 @@ class Gatherer:
                 gold.step(unpacked(self.network, frame))
                 weights = gold.frozen_weights()
                 sums = {name: sums.get(name, 0) + weights[name] for name in names}
-        return {name: total / len(day) for name, total in sums.items()}
+        return plausible(self.network, {name: total / len(day) for name, total in sums.items()})
 
     def _may_teach_the_day(self, clean: Stream, positions: Sequence[int], statistics: dict[str, Tensor]) -> bool:
         """It leaves the `statistics` in the model. A DINOv2's head is fitted to that model, so those two agree."""
@@ -138,6 +140,28 @@ class Gatherer:
                 f"The clean frames of {name} are dark, and the mentor would learn the model's mistakes on them. Give "
                 "daylight frames as --clean. If the model was trained on frames like these, pass --dark-clean."
             )
+
+
+@torch.no_grad()
+def plausible(network: SegmentationNetwork, statistics: dict[str, Tensor]) -> dict[str, Tensor]:
+    """The `statistics`, or else scales and shifts with the same effect beside the model's own statistics.
+
+    Where BatchNorm's eps outweighs its variances, corrected ones may be negative, or make the model seem misfed.
+    """
+    own = snapshot(network.model)
+    network.model.load_state_dict(statistics, strict=False)
+    images = training_images(network)
+    network.model.load_state_dict(own)
+    negative = any((each < 0).any() for name, each in statistics.items() if name.endswith("var"))
+    if not negative and not (images and images.mismatch(network.pixels)):
+        return statistics
+    found = dict(statistics)
+    for name, layer in network.model.named_modules(remove_duplicate=False):
+        if f"{name}.running_var" in found and getattr(layer, "weight", None) is not None:
+            gain = layer.weight * (found.pop(f"{name}.running_var") + layer.eps).rsqrt()
+            found[f"{name}.weight"] = gain * (layer.running_var + layer.eps).sqrt()
+            found[f"{name}.bias"] = layer.bias + gain * (layer.running_mean - found.pop(f"{name}.running_mean"))
+    return found
 
 
 def _check_pile(entries: Sequence[Entry], picked: int, name: str) -> None:

@@ -16,6 +16,7 @@ from gold_seg.finetuning.batches import Crops, balanced_chances, recoloured
 from gold_seg.finetuning.cache import Entry
 from gold_seg.finetuning.choosing import Option, Step, best_of, to_deploy
 from gold_seg.finetuning.examples import Example, decoded, packed
+from gold_seg.finetuning.gathering import plausible
 from gold_seg.finetuning.labelling import example_of, overruled, with_truth
 from gold_seg.finetuning.optimizer import WhitenedAdam
 from gold_seg.finetuning.picking import Novelty, hold_out
@@ -128,6 +129,16 @@ def test_of_one_recording_the_end_of_its_day_and_of_its_night_are_held_out():
 def test_a_small_drive_beside_a_large_one_has_held_out_frames():
     hold_out(found := entries({"pile": [0.1] * 1000, "other": [0.1] * 22}))
     assert sum(each.held_out for each in found if each.drive == "other") == 3
+
+
+def test_a_negative_variance_becomes_a_scale_with_the_same_effect():
+    model, images = nn.Sequential(nn.BatchNorm2d(3, eps=0.5), small()).eval(), scenes(2, 0)[0]
+    statistics = {"0.running_mean": torch.rand(3), "0.running_var": torch.tensor([-0.2, 0.1, 3])}
+    wanted = copy.deepcopy(model)
+    wanted.load_state_dict(statistics, strict=False)
+    model.load_state_dict(plausible(as_network(model, pixels=Pixels()), statistics), strict=False)
+    assert model[0].running_var.min() > 0
+    assert_close(model(images), wanted(images))
 
 
 def test_labels_follow_the_test_pipelines_resizing_padding_and_windows():

@@ -32,7 +32,7 @@ LINES = {
     "taught": "test MODEL --input NIGHT --labels LABELS --calibration LESSON",
     "compare": "compare MODEL --input NIGHT --candidate gold --calibration CALIBRATION",
     "compare_lesson": "compare MODEL --input NIGHT --labels LABELS --candidate LESSON",
-    "finetune": "finetune MODEL --clean CLEAN --input NIGHT --mentor BACKBONE --steps 100 --max-clean-loss 5",
+    "finetune": "finetune MODEL --clean CLEAN --input NIGHT --mentor BACKBONE --steps 100",
     "compare_points": "compare MODEL --input NIGHT --candidate finetune/model.pth --points 20",
     "cls": "cls --max-frames 64 --batch-size 32",
     "mixing": "test --model mixing.py:build --input NIGHT",

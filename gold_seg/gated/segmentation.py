@@ -183,7 +183,8 @@ class SegmentationGold(Gold):
 
     def compile(self) -> None:
         # Each adaptation has hooks of its own, and must not use up the recompilations of the next.
-        self.forward = torch.compile(self._forward, fullgraph=True, dynamic=False, isolate_recompiles=True)
+        options: dict[str, Any] = {"fullgraph": True, "dynamic": False, "isolate_recompiles": True}
+        self.forward = torch.compile(self._forward, **options)
 
     def signals(self) -> dict[str, Any]:
         return self.statistics.signals()

@@ -84,8 +84,8 @@ def check(path: Path, size: tuple[int, int] | None, narrowed: bool) -> tuple[str
         weights, attributes = snapshot(model), set(vars(model))
         has_adapter = as_network(model).classifier.found
         events = []
-        # A lower budget would afford no backward pass in so few frames.
-        with gold_seg.adapt(model, budget=2.2) as adaptation:
+        # It has the same hook as gold, and also tries the backward pass.
+        with gold_seg.adapt(model, "gold-paper") as adaptation:
             for frame in frames:
                 if not logits_of(model, frame).isfinite().all():
                     return shown, "FAILED: the logits are not finite"

@@ -75,7 +75,8 @@ def test_a_frame_waits_once_and_makes_few_calls(shared, monkeypatch):
         method.step(images)
     waits = [name for name in adapted.names if name.startswith(("_local_scalar_dense", "nonzero", "is_nonzero"))]
     assert method.statistics.gate == 1 and len(fetched) + len(waits) == 1
-    assert len(adapted.names) <= 4.5 * len(plain.names)
+    # Beside the statistics, deep layers follow their own shift, and the adapter has its step and AGOP.
+    assert len(adapted.names) <= 4.1 * len(plain.names)
 
 
 @pytest.mark.slow

@@ -3,7 +3,6 @@
 The learnt blend weight per channel follows TTN (Lim, Kim, Choo and Choi, ICLR 2023).
 """
 
-import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -25,11 +24,9 @@ from gold_seg.errors import UserError, out_of_memory
 from gold_seg.gated.correction import Correction
 from gold_seg.gated.settings import TrackerSettings
 from gold_seg.gated.tracking import TrackedPass, Tracker
+from gold_seg.models.predictors.frames import FEWEST_FRAMES
 from gold_seg.settings import CountOrZero, Seed
 
-logger = logging.getLogger(__name__)
-
-FEWEST_FRAMES = 8
 #: Every so many frames, one is held out. They are judged under this many distortions.
 HELD_OUT_EVERY, TRIALS = 5, 12
 #: The fractions of what has been learnt among which those choose.

@@ -81,6 +81,7 @@ def settings_from(
 ) -> "RunSettings":
     """`own` names the arguments that are no config keys. With `source_drive`, the frames are to show the source."""
     from gold_seg.runs.config import read_run_config, resolve
+    from gold_seg.streams.drives.carlatta import source_of
 
     skipped = ("command", "config", "cfg_options", *own)
     flags = {key: value for key, value in vars(arguments).items() if value is not None and key not in skipped}
@@ -89,7 +90,7 @@ def settings_from(
         settings.prototypes, settings.calibration, settings.clean = None, None, []
         if sequence := settings.data.get("sequence"):
             # A CarlaTTA config names a test drive, which is not clean, and whose labels must not reach a method.
-            settings.data["sequence"] = "highway-source" if sequence.startswith("highway") else "source"
+            settings.data["sequence"] = source_of(sequence)
     return settings
 
 

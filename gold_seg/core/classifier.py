@@ -19,7 +19,6 @@ class SummedConvs(nn.ModuleList):
 
 #: Maps features (N, L, ...) to adapted ones of the same shape and type.
 Adapter = Callable[[Tensor], Tensor]
-Adapters = Adapter | None
 
 
 class Classifier:

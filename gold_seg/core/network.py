@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from gold_seg.core.classifier import Adapters, Classifier
+from gold_seg.core.classifier import Adapter, Classifier
 from gold_seg.errors import UserError
 from gold_seg.gold.hook import ClassifierHook
 
@@ -36,7 +36,7 @@ class Network(ABC):
     def device(self) -> torch.device:
         return next(self.model.parameters()).device
 
-    def __call__(self, images: Tensor, adapter: Adapters = None) -> Output:
+    def __call__(self, images: Tensor, adapter: Adapter | None = None) -> Output:
         classifier = self.classifier
         if not classifier.found:
             scores = self.run(images).float()

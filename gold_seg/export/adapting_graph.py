@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from gold_seg.comparison.trained_on import record, recorded
-from gold_seg.core.classifier import Adapters
+from gold_seg.core.classifier import Adapter
 from gold_seg.core.guard import input_faults, is_finite
 from gold_seg.core.network import Output
 from gold_seg.errors import UserError
@@ -34,7 +34,7 @@ class _Pass(nn.Module):
     def forward(self, images: Tensor, state: Tensor, usable: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         results = []
 
-        def run(images: Tensor, adapter: Adapters) -> Output:
+        def run(images: Tensor, adapter: Adapter | None) -> Output:
             result, output = self.network.in_one_pass(images, adapter)
             results.append(result)
             return output

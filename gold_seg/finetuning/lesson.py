@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from gold_seg.calibration.fitting import FEWEST_FRAMES, CalibrationSettings, corrected, fit
+from gold_seg.calibration.fitting import CalibrationSettings, corrected, fit
 from gold_seg.core.state import snapshot
 from gold_seg.core.statistics.layers import NormLayer
 from gold_seg.core.statistics.replacement import replaced_statistics
@@ -19,6 +19,7 @@ from gold_seg.finetuning.examples import unpacked
 from gold_seg.finetuning.planning import CALIBRATION_SHARE
 from gold_seg.finetuning.trainer import Trainer, part_way
 from gold_seg.methods.source_data import Calibration
+from gold_seg.models.predictors.frames import FEWEST_FRAMES
 from gold_seg.models.segmentation.base import SegmentationNetwork
 from gold_seg.progress import progress_bar
 

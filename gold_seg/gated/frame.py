@@ -17,7 +17,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gold_seg.core.classifier import Adapters
+from gold_seg.core.classifier import Adapter
 from gold_seg.core.guard import input_faults, is_finite
 from gold_seg.core.network import Network, Output
 from gold_seg.core.statistics.layers import NormLayer, survey
@@ -33,7 +33,7 @@ from gold_seg.settings import NonNegative
 
 #: By part, a vector (S,), or (N, S) for N cameras. Zeros start a stream.
 State = dict[str, Tensor]
-Run = Callable[[Tensor, Adapters], Output]
+Run = Callable[[Tensor, Adapter | None], Output]
 
 
 #: A lesson stays on for this many frames after the gate would have shut, so that a flicker doesn't switch it.

@@ -19,6 +19,7 @@ class ClassifierHook:
     def __init__(self, classifier: Classifier) -> None:
         self.classifier = classifier
         self._handles: list[RemovableHandle] = []
+        #: Apart from the handles, which `torch.compile` can't look at.
         self._attached = False
         self._pass: _Pass | None = None
 

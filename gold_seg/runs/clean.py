@@ -42,7 +42,7 @@ def open_clean(inputs: Inputs) -> Stream | None:
         return inputs.open_input(settings.clean, whole=True) if settings.clean else None
     if not settings.benchmark_model:
         return None
-    sequence = "highway-source" if str(inputs.data.sequence).startswith("highway") else "source"
+    sequence = carlatta.source_of(str(inputs.data.sequence))
     data = DriveSettings(sequence=sequence, root=inputs.data.root)
     root = Path(data.root or carlatta.DEFAULT_ROOT).expanduser()
     if not uses_builtin(inputs.data) and not carlatta.find_drives(root, sequence):

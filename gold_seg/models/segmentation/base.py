@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from gold_seg.core.classifier import Adapters, Classifier
+from gold_seg.core.classifier import Adapter, Classifier
 from gold_seg.core.network import Network, Output, overridden
 from gold_seg.core.pixels import Pixels
 from gold_seg.errors import UserError, out_of_memory
@@ -67,13 +67,13 @@ class SegmentationNetwork(Network):
         self.pixels = pixels.to(self.device)
         self._bypass = Bypass(model)
 
-    def __call__(self, images: Tensor, adapter: Adapters = None) -> Output:
+    def __call__(self, images: Tensor, adapter: Adapter | None = None) -> Output:
         if torch.compiler.is_compiling():
             return self._at_any_size(images, adapter)
         with self._bypass():
             return self._at_any_size(images, adapter)
 
-    def _at_any_size(self, images: Tensor, adapter: Adapters) -> Output:
+    def _at_any_size(self, images: Tensor, adapter: Adapter | None) -> Output:
         if not self.needs_full_size or self.frame_size in (None, images.shape[2:]):
             return super().__call__(images, adapter)
         try:
@@ -83,7 +83,7 @@ class SegmentationNetwork(Network):
                 raise
             return self._at_frame_size(images, adapter)
 
-    def _at_frame_size(self, view: Tensor, adapter: Adapters) -> Output:
+    def _at_frame_size(self, view: Tensor, adapter: Adapter | None) -> Output:
         """A method's crop is repeated until it fills a frame, and its enlargement is scaled back."""
         assert self.frame_size is not None
         height, width = self.frame_size
@@ -111,7 +111,7 @@ class SegmentationNetwork(Network):
         """The parts in which the model's own inference passes these images through the network."""
         return [images]
 
-    def in_one_pass(self, images: Tensor, adapter: Adapters = None) -> tuple[Tensor, Output]:
+    def in_one_pass(self, images: Tensor, adapter: Adapter | None = None) -> tuple[Tensor, Output]:
         """What the model's own inference gives, and the network's output, from one pass on all `windows`."""
         results, run = [], self.run
 

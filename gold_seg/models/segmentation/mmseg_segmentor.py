@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from gold_seg.core.classifier import LAYERS, Adapters, Classifier, NoClassifier, pixel_classifier
+from gold_seg.core.classifier import LAYERS, Adapter, Classifier, NoClassifier, pixel_classifier
 from gold_seg.core.network import Output, overridden
 from gold_seg.core.pixels import Pixels
 from gold_seg.errors import UserError, out_of_memory
@@ -77,7 +77,7 @@ class Segmentor(SegmentationNetwork):
             type(self.model).inference(self.model, images, _metas(len(images), images.shape[2:]))
         return windows
 
-    def in_one_pass(self, images: Tensor, adapter: Adapters = None) -> tuple[Tensor, Output]:
+    def in_one_pass(self, images: Tensor, adapter: Adapter | None = None) -> tuple[Tensor, Output]:
         output = self(torch.cat(self.windows(images)), adapter)
         logits = iter(output.logits.split(len(images)))
         return self._own_inference(lambda _: next(logits), images, _metas(len(images), images.shape[2:])), output

@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from gold_seg.core.classifier import Adapters
+from gold_seg.core.classifier import Adapter
 from gold_seg.core.network import Output, overridden
 from gold_seg.core.pixels import GuessedPixels, Pixels
 from gold_seg.errors import UserError, cause_of, out_of_memory
@@ -100,7 +100,7 @@ class ModuleSegmentor(SegmentationNetwork):
         #: Waits for the first call, whose images show the scale that has to be guessed.
         self.trained_on: TrainingImages | None = None
 
-    def __call__(self, images: Tensor, adapter: Adapters = None) -> Output:
+    def __call__(self, images: Tensor, adapter: Adapter | None = None) -> Output:
         output = super().__call__(images, adapter)
         if self._call is not None and len(self._first) == 1:
             self._first.append(output.logits.detach())

@@ -39,6 +39,11 @@ def download_command(sequence: str) -> str:
     return f"gold-seg download carlatta-{sequence.removesuffix('-test')}"
 
 
+def source_of(sequence: str) -> str:
+    """The sequence on which the model for this one was trained."""
+    return "highway-source" if sequence.startswith("highway") else "source"
+
+
 def find_drives(root: Path, sequence: str) -> list[Path]:
     """The sequence's drives that exist in `root`, or in a folder directly inside it."""
     if sequence not in SEQUENCES:

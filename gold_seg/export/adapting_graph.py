@@ -34,7 +34,8 @@ class _Pass(nn.Module):
     def forward(self, images: Tensor, state: Tensor, usable: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         results = []
 
-        def run(images: Tensor, adapter: Adapter | None) -> Output:
+        # Quoted, since a trace evaluates it, and Dynamo has no `|` for types.
+        def run(images: Tensor, adapter: "Adapter | None") -> Output:
             result, output = self.network.in_one_pass(images, adapter)
             results.append(result)
             return output

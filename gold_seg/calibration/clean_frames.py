@@ -12,7 +12,7 @@ from gold_seg.core.statistics.layers import NormLayer, survey
 from gold_seg.core.statistics.moments import source_moments
 from gold_seg.core.statistics.replacement import replaced_statistics
 from gold_seg.errors import UserError
-from gold_seg.gated.correction import Correction, deep_need, early_weight, plain_correction
+from gold_seg.gated.correction import Correction, deep_need, early_weight, plain_correction, uncalibrated
 from gold_seg.gated.probe import sensitivity
 from gold_seg.gated.settings import TrackerSettings
 from gold_seg.gated.shift import coordinates
@@ -38,7 +38,8 @@ class CleanFrames:
                 "and no convolution with a bias that could stand in for one."
             )
         first = self.layers[0]
-        self.robust = first.is_batch_norm and not deep_need(sensitivity(network, first, frames[0].to(network.device)))
+        self._sensitivity = sensitivity(network, first, frames[0].to(network.device)) if first.is_batch_norm else 1.0
+        self.robust = not deep_need(self._sensitivity)
         # Statistics that were frozen in training are those of the pretraining data, far even from the training frames.
         self._frozen = not isinstance(first.module, _BatchNorm) or any(
             getattr(module, "norm_eval", False) for module in network.model.modules()
@@ -65,6 +66,13 @@ class CleanFrames:
         else:
             shares = [max(DEEP_WEIGHT, early_weight(layer, TrackerSettings(FIRST_WEIGHT))) for layer in self.layers]
         return plain_correction(self.layers, torch.cat(source, 1).float(), shares)
+
+    def uncalibrated(self) -> Correction:
+        """What `gold` does without clean frames, for frames that are `far`."""
+        correction = uncalibrated(self.layers, TrackerSettings(), lambda _: self._sensitivity)
+        assert correction is not None
+        correction.shifted = True
+        return correction
 
     @property
     def shifted(self) -> bool:

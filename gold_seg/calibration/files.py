@@ -18,6 +18,7 @@ from gold_seg.paths import ASSETS
 from gold_seg.storage import load_tree, save_tree, tensor_digest
 
 TENSORS = ("source", "share", "offset", "centre", "weights", "basis", "response")
+FLAGS = ("shifted", "follows_shift")
 SHIPPED = ASSETS / "street_calibration.safetensors"
 #: The name that stands for the built-in street model's calibration.
 BUILT_IN = {Path("built-in"): SHIPPED}
@@ -31,8 +32,7 @@ def save_calibration(path: Path, calibration: Calibration, weights: str, notes: 
         for layer in correction.layers
     ]
     content = {"weights": weights, "layers": layers, "tensors": _tensors_of(correction), **notes}
-    if correction.shifted:
-        content["shifted"] = True
+    content |= {name: True for name in FLAGS if getattr(correction, name)}
     if calibration.mentor:
         content["mentor"] = calibration.mentor._asdict()
         if Path(backbone := calibration.mentor.backbone).is_absolute():
@@ -64,8 +64,8 @@ def load_calibration(path: Path, network: Network, weights: str, backbone: objec
             name: torch.empty_like(model.get_parameter(name)).copy_(value)
             for name, value in content.get("lesson", {}).items()
         }
-        tensors = moved(content["tensors"], device)
-        correction = Correction(layers, **tensors, has_lesson=bool(lesson), shifted="shifted" in content)
+        tensors, flags = moved(content["tensors"], device), {name: name in content for name in FLAGS}
+        correction = Correction(layers, **tensors, has_lesson=bool(lesson), **flags)
     except (AttributeError, RuntimeError) as error:
         raise UserError(f"The calibration {path} is for the same weights in other layers: {error}") from error
     calibration = Calibration(correction, lesson=lesson, trained_on=content.get("trained_on", []))

@@ -54,13 +54,15 @@ class Fitted:
     """`before` and `after` are the mIoU of predictions on distorted frames against those on the clean ones."""
 
     correction: Correction
-    trust: float
-    strength: float
-    before: float
-    after: float
+    trust: float = 0.0
+    strength: float = 1.0
+    before: float | None = None
+    after: float | None = None
 
     @property
     def verdict(self) -> str:
+        if self.before is None or self.after is None:
+            return "The calibration keeps gold's own correction, since the model's answers on these frames can't teach."
         if self.after <= self.before:
             return "The calibration did not help this model on held-out frames that were distorted."
         return (
@@ -81,11 +83,11 @@ def fit(
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(settings.seed)
         clean = CleanFrames(network, frames)
-        guess = clean.first_guess()
-        guess.shifted = clean.shifted if settings.shifted is None else settings.shifted and clean.far
-        if not guess.shifted:
-            clean.measure_gate(guess)
-        parameters = Parameters(guess, guess.source if guess.shifted else clean.pooled)
+        if clean.shifted if settings.shifted is None else settings.shifted and clean.far:
+            # Fitted to its answers on such frames, a borrowed model ends below where it is without a calibration.
+            return Fitted(clean.uncalibrated())
+        clean.measure_gate(guess := clean.first_guess())
+        parameters = Parameters(guess, clean.pooled)
         learning = [frame for index, frame in enumerate(frames) if index % HELD_OUT_EVERY != HELD_OUT_EVERY // 2]
         _descend(network, parameters, learning, (clean.class_shares + 1e-4).rsqrt(), settings, advance)
         with torch.no_grad():
@@ -96,7 +98,7 @@ def _chosen(network: Network, parameters: Parameters, held_out: Sequence[Tensor]
     for strength in STRENGTHS:
         candidates = [parameters.correction(trust, strength) for trust in TRUSTS]
         with torch.random.fork_rng(devices=[]):  # the same distortions at every strength
-            before, *after = _agreements(network, parameters.guess, held_out, [None, *candidates])
+            before, *after = _agreements(network, held_out, [None, *candidates])
         if good := [index for index, score in enumerate(after) if score >= max(before, max(after) - TIE)]:
             best = good[-1]
             return Fitted(candidates[best], TRUSTS[best], strength, before, after[best])
@@ -121,7 +123,7 @@ def _descend(
             network.device
         )
         with torch.no_grad():
-            targets = as_samples(thinned(clean_logits(network, parameters.guess, crops))).softmax(1)
+            targets = as_samples(thinned(network(crops).logits)).softmax(1)
         shown = distorted(network, crops, distort) if torch.rand(()) < DISTORTED_SHARE else crops
         logits = as_samples(thinned(corrected(network, parameters.correction(), shown)))
         weights = class_weights[targets.max(1).indices]
@@ -163,19 +165,12 @@ def corrected(network: Network, correction: Correction, images: Tensor) -> Tenso
         return network(images).logits
 
 
-def clean_logits(network: Network, correction: Correction, images: Tensor) -> Tensor:
-    """The prediction to learn from, on a calibration's own frames."""
-    return corrected(network, correction, images) if correction.shifted else network(images).logits
-
-
-def _agreements(
-    network: Network, guess: Correction, frames: Sequence[Tensor], corrections: list[Correction | None]
-) -> list[float]:
+def _agreements(network: Network, frames: Sequence[Tensor], corrections: list[Correction | None]) -> list[float]:
     classes = network.classifier.classes
     counts = np.zeros((len(corrections), 3, classes), int)
     for trial in range(TRIALS):
         frame = frames[trial * len(frames) // TRIALS].to(network.device)
-        wanted = thinned(clean_logits(network, guess, frame)).argmax(1).cpu().numpy()
+        wanted = thinned(network(frame).logits).argmax(1).cpu().numpy()
         shown = distorted(network, frame, distort_otherwise)
         for count, correction in zip(counts, corrections, strict=True):
             logits = corrected(network, correction, shown) if correction else network(shown).logits

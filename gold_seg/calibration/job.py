@@ -1,15 +1,15 @@
 """From a model and a stream of clean frames to a calibration's file."""
 
 import logging
-from functools import partial
 from pathlib import Path
 
 from gold_seg.calibration.files import save_calibration
-from gold_seg.calibration.fitting import CalibrationSettings, Fitted, clean_logits, fit
+from gold_seg.calibration.fitting import CalibrationSettings, Fitted, fit
 from gold_seg.errors import blamed_on
 from gold_seg.mentor.backbone import Backbone
 from gold_seg.mentor.fitting import head_from
 from gold_seg.mentor.head import MENTOR_FRAMES
+from gold_seg.methods.registry import applied
 from gold_seg.methods.source_data import Calibration
 from gold_seg.models.predictors.base import Predictor
 from gold_seg.models.predictors.frames import clean_inputs
@@ -41,8 +41,8 @@ def calibrate(
         fitted = fit(network, frames, options, advance)
     calibration = Calibration(fitted.correction)
     if backbone:
-        shown, logits_of = evenly(frames, MENTOR_FRAMES), partial(clean_logits, network, fitted.correction)
-        calibration.mentor = head_from(network, shown, logits_of, backbone, options.seed)
+        with applied("gold" if fitted.correction.shifted else "source", network) as method:
+            calibration.mentor = head_from(network, evenly(frames, MENTOR_FRAMES), method.step, backbone, options.seed)
         classes = zip(predictor.model_classes, calibration.mentor.known, strict=False)
         if unknown := ", ".join(name for name, known in classes if not known):
             logger.warning(

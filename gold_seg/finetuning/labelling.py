@@ -1,7 +1,7 @@
 """What each frame is to be learnt as: people's labels, a mentor's pseudo-labels, or the model's own answers."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from itertools import groupby
 
@@ -17,7 +17,7 @@ from gold_seg.finetuning.processes import Processes, loaded, workers_for
 from gold_seg.mentor.head import Mentor
 from gold_seg.mentor.segmentor import SegmentorMentor, class_members
 from gold_seg.methods.base import Method
-from gold_seg.methods.registry import build_method
+from gold_seg.methods.registry import applied
 from gold_seg.methods.source_data import Calibration, Source
 from gold_seg.models.predictors.base import Predictor
 from gold_seg.models.predictors.frames import network_inputs
@@ -36,15 +36,10 @@ def running_statistics(network: SegmentationNetwork) -> list[str]:
     return [name for name in network.model.state_dict() if name.endswith(("running_mean", "running_var"))]
 
 
-@contextmanager
-def correcting(network: SegmentationNetwork, calibration: Calibration | None = None) -> Iterator[Method]:
+def correcting(network: SegmentationNetwork, calibration: Calibration | None = None) -> AbstractContextManager[Method]:
     """`gold` if it can act, since a weak model shows no detail at night without it."""
     name = "gold" if calibration or running_statistics(network) else "source"
-    method = build_method(name, network, Source(calibration=calibration))
-    try:
-        yield method
-    finally:
-        method.remove()
+    return applied(name, network, Source(calibration=calibration))
 
 
 @dataclass

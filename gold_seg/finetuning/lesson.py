@@ -35,7 +35,9 @@ def trained_lesson(network: SegmentationNetwork, batches: OneCondition, steps: i
     settings = CalibrationSettings(steps=round(CALIBRATION_SHARE * steps), seed=batches.seed)
     network.model.requires_grad_(False)
     with progress_bar("calibrating", settings.steps) as advance:
-        correction = dataclasses.replace(fit(network, frames, settings, advance).correction, has_lesson=True)
+        fitted = fit(network, frames, settings, advance)
+    # Each batch is a stream's first, on which no blend weight follows the shift.
+    correction = dataclasses.replace(fitted.correction, has_lesson=True, follows_shift=False)
     weights = behind(network, correction.layers[0], frames[0].to(network.device))
     del frames
     trainer = Trainer(network, weights, batches, steps, forward=partial(corrected, network, correction))

@@ -3,7 +3,8 @@
 import importlib
 import pkgutil
 import runpy
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -49,6 +50,16 @@ def method_settings(kind: type[Method], task: Task, values: Mapping[str, Any]) -
 def build_method(name: str, network: Network, source: Source | None = None, seed: int = 0, **values: Any) -> Method:
     kind = find_method(name, network.task)
     return kind(network, method_settings(kind, network.task, values), source, seed)
+
+
+@contextmanager
+def applied(name: str, network: Network, source: Source | None = None) -> Iterator[Method]:
+    """A method with its defaults, which gives the model back at the end."""
+    method = build_method(name, network, source)
+    try:
+        yield method
+    finally:
+        method.remove()
 
 
 def _method_in(path: Path) -> type[Method]:

@@ -100,7 +100,7 @@ def test_too_few_frames_are_refused(fog, tmp_path, capsys):
 
 
 @pytest.mark.slow
-def test_far_frames_are_still_adapted_to_and_clean_ones_stay_clean(fog, folder, tmp_path, caplog):
+def test_far_frames_get_plain_gold_and_clean_ones_stay_clean(fog, folder, tmp_path, caplog):
     def calibrated(frames):
         out = tmp_path / f"{frames.name}.safetensors"
         assert command("calibrate", *STREET, "--input", frames, "--out", out, "--steps", 2) == 0
@@ -112,6 +112,8 @@ def test_far_frames_are_still_adapted_to_and_clean_ones_stay_clean(fog, folder, 
     assert command(*run, "--calibration", file) == 0
     results = json.loads((tmp_path / "run/results.json").read_text())
     assert results["miou"] > results["source"]["miou"] + 5
+    assert command(*run[:-1], tmp_path / "plain") == 0
+    assert json.loads((tmp_path / "plain/results.json").read_text())["iou"] == results["iou"]
     network = as_network(model := street_model())
     assert load_calibration(file, network, weights_digest(model)).correction.shifted
     assert not load_calibration(calibrated(folder), network, weights_digest(model)).correction.shifted

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import NamedTuple
 
@@ -49,6 +49,13 @@ class Batch(NamedTuple):
     #: The counts of both kinds of crops in the whole step.
     all_learnt: int
     all_replayed: int
+
+    def parts(self, size: int) -> Iterator["Batch"]:
+        """Of at most so many crops each. Their losses add up to its own."""
+        learnt = len(self.pixels) - self.replayed
+        for at in range(0, len(self.pixels), size):
+            pixels, wanted = self.pixels[at : at + size], self.wanted[at : at + size]
+            yield self._replace(pixels=pixels, wanted=wanted, replayed=max(0, at + len(pixels) - max(at, learnt)))
 
 
 class Crops:

@@ -9,6 +9,7 @@ import torch
 from gold_seg.errors import UserError
 from gold_seg.finetuning.batches import KINDS, OneCondition, crop_size
 from gold_seg.finetuning.processes import workers_for
+from gold_seg.finetuning.trainer import CPU_CROPS
 from gold_seg.models.predictors.base import Predictor
 from gold_seg.models.predictors.frames import network_inputs
 from gold_seg.models.segmentation.base import SegmentationNetwork
@@ -60,7 +61,7 @@ class Pace:
         inputs = network_inputs(predictor, samples[0])
         reading, pixels = (time.perf_counter() - started) / len(samples), network.to_pixels(inputs[0])
         (height, width), *_ = crop_size(network, pixels)
-        crops = network.from_pixels(pixels[..., :height, :width]).repeat(2, 1, 1, 1)
+        crops = network.from_pixels(pixels[..., :height, :width]).repeat(CPU_CROPS, 1, 1, 1)
         with torch.no_grad():
             model = len(inputs) * _seconds(lambda: network(inputs[0]).logits.cpu())
             mentoring = _seconds(lambda: mentor(samples[0]))

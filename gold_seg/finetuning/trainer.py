@@ -37,6 +37,8 @@ WARM_UP_STEPS, SAMPLE_BATCHES = 20, 4
 WINDOW, DIVERGED = 25, 1.6
 #: So often in a run the day is scored. A loss above `WATCHED_LOSS` mIoU gives replay more weight, up to `MOST_REPLAY`.
 WATCHES, WATCHED_LOSS, REPLAY_FACTOR, MOST_REPLAY = 10, 0.5, 1.4, 3.0
+#: A CPU takes so many crops at a time, whose maps stay in its cache.
+CPU_CROPS = 2
 SAVE_EVERY_SECONDS = 60
 
 
@@ -60,6 +62,8 @@ class Trainer(Stateful):
     ) -> None:
         self.network, self.weights, self.batches, self.planned = network, dict(weights), batches, planned
         self.source, self.processes = source, processes
+        # Another `forward` may take statistics of the whole batch.
+        self.in_parts = network.device.type == "cpu" and forward is None
         self.forward = forward or (lambda images: network(images).logits)
         self.start, self.class_weights = snapshot(self.weights), batches.crops.class_weights.to(network.device)
         self.steps, self.amp, self.least, self.replay_weight = 0, False, math.inf, 1.0
@@ -159,14 +163,17 @@ class Trainer(Stateful):
 
     def _gradients(self, batch: Batch, amp: bool) -> Tensor:
         self.network.model.zero_grad()
-        with mixed_precision(self.network.device, amp):
-            loss = self._loss(batch)
-        loss.backward(inputs=list(self.weights.values()))
+        total = torch.zeros((), device=self.network.device)
+        for part in batch.parts(CPU_CROPS) if self.in_parts else [batch]:
+            with mixed_precision(self.network.device, amp):
+                loss = self._loss(part)
+            loss.backward(inputs=list(self.weights.values()))
+            total += loss.detach()
         if self.processes.size > 1:
             # A mixture of experts may use other weights in each process.
             for weight in self.weights.values():
                 weight.grad = torch.zeros_like(weight) if weight.grad is None else weight.grad
-        return loss.detach()
+        return total
 
     def _sample_gradients(self, amp: bool) -> Tensor:
         self._gradients(self.batches.sample(0), amp)

@@ -51,6 +51,14 @@ def test_the_gradients_of_all_processes_add_up_to_those_of_one(size):
     torch.testing.assert_close(sum(parts), gradients(learner(9)))
 
 
+@pytest.mark.parametrize("crops", [1, 2, 3, 7])
+def test_a_batch_in_parts_has_the_gradients_of_the_whole(monkeypatch, crops):
+    monkeypatch.setattr(trainer, "CPU_CROPS", crops)
+    whole = learner(9)
+    whole.in_parts = False
+    torch.testing.assert_close(gradients(learner(9)), gradients(whole))
+
+
 def test_the_rate_follows_the_models_sensitivity_and_not_the_seed(monkeypatch):
     monkeypatch.setattr(trainer, "NOISE", 1e-5)
     monkeypatch.setattr(trainer, "LOWEST_RATE", 0)

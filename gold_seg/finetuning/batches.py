@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from gold_seg.core.learning.distortions import distort
+from gold_seg.core.learning.distortions import distort, relit
 from gold_seg.core.random_state import RandomState
 from gold_seg.errors import out_of_memory
 from gold_seg.finetuning.examples import Example, decoded
@@ -24,11 +24,13 @@ CROP, LEAST_SIDE = (1, 5 / 16), 128
 ZOOM, REPLAY_ZOOM = 1.3, 1.6
 TEMPERATURE = 0.5
 #: A class weighs its share of the pixels to the power −BALANCE.
-BALANCE = 0.3
+BALANCE = 0.15
 #: The crops of one step. Those that are replayed come last.
 KINDS = ("drive", "drive", "drive", "worsened", "pasted", "distorted", "replayed", "replayed")
 #: The chance that a crop which may be distorted further is.
 WORSENED = 0.3
+#: A light, and a drive within it, weighs its count of frames to this power.
+BY_SIZE = 0.25
 #: A frame's light and drive.
 Condition = tuple[int, str]
 
@@ -125,6 +127,10 @@ class Batches(Dataset[Batch]):
         """A whole batch to measure the model on, which is the same for every seed and process."""
         return self._batch(0, 2**31 + number, range(0, len(self.kinds), len(self.kinds) // len(KINDS)))
 
+    def day_sample(self, number: int) -> Batch:
+        """Likewise, of replayed crops alone."""
+        return self._batch(0, 2**32 + number, range(len(self.kinds) - 1, -1, -1)[: KINDS.count("replayed")])
+
     def _batch(self, seed: int, step: int, places: Sequence[int]) -> Batch:
         crops = []
         for place in places:
@@ -143,6 +149,8 @@ class Batches(Dataset[Batch]):
             return _worsened(pasted(self._of_clean(), self._of_drives()))
         if kind == "distorted":
             pixels, wanted = self._of_clean()
+            if _between() < 0.5:
+                return Crop(relit(pixels, wanted), wanted)
             return Crop(distort(pixels) if _between() < 0.5 else recoloured(pixels, self._of_drives().pixels), wanted)
         if not self.replay:
             return self._of_clean()
@@ -187,10 +195,10 @@ def drawing(*place: int) -> AbstractContextManager[None]:
 
 
 def balanced_chances(conditions: Sequence[Condition]) -> list[float]:
-    """Each light, and each drive within it, weighs the root of its count of frames."""
+    """Each frame's, so that no light and no drive is drowned by a larger one."""
     counts, lights = Counter(conditions), Counter(light for light, _ in conditions)
-    roots = {light: sum(count**0.5 for (own, _), count in counts.items() if own == light) for light in lights}
-    return [lights[light] ** 0.5 / roots[light] / counts[light, drive] ** 0.5 for light, drive in conditions]
+    sums = {light: sum(count**BY_SIZE for (own, _), count in counts.items() if own == light) for light in lights}
+    return [(lights[each[0]] * counts[each]) ** BY_SIZE / sums[each[0]] / counts[each] for each in conditions]
 
 
 def crop_size(network: SegmentationNetwork, frame: Tensor) -> tuple[tuple[int, int], torch.Size, torch.Size]:

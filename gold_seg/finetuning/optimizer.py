@@ -15,8 +15,10 @@ from torch import Tensor, nn
 from gold_seg.core.state import Stateful
 
 MOMENTUM, SQUARES = 0.9, 0.99
+#: A weight's gradient is clipped at this many times its usual norm. One spike would move it one way for ten steps.
+SPIKE = 3.0
 #: Added to the eigenvalues of the inputs' correlation.
-DAMPING = 0.03
+DAMPING = 0.01
 #: A convolution with at most this many inputs is whitened over its taps too, and a larger one over its channels.
 MOST_WITH_TAPS = 300
 #: Other weights, such as biases, move by this times the rate, as a fraction of their root mean square.
@@ -41,15 +43,16 @@ class WhitenedAdam(Stateful):
 
     @torch.no_grad()
     def step(self, rate: float) -> None:
-        self.steps += 1
+        seen, self.steps = 1 - SQUARES**self.steps, self.steps + 1
         rate *= math.sqrt(1 - SQUARES**self.steps) / (1 - MOMENTUM**self.steps)
         for name, weight in self.weights.items():
             if weight.grad is not None:
                 gradient, (mean, square) = self._white(name, weight.grad), self.moments[name]
-                change = mean.lerp_(gradient, 1 - MOMENTUM) / square.lerp_(gradient.square(), 1 - SQUARES).sqrt().add_(
-                    1e-12
-                )
-                weight.sub_(self._own(name, change), alpha=rate)
+                excess = gradient.square().mean() * seen / (SPIKE**2 * square.mean())
+                gradient = gradient * excess.nan_to_num(1, 1).clamp_min(1).rsqrt()
+                mean.lerp_(gradient, 1 - MOMENTUM)
+                square.lerp_(gradient.square(), 1 - SQUARES)
+                weight.sub_(self._own(name, mean / square.sqrt().add_(1e-12)), alpha=rate)
 
     def _white(self, name: str, gradient: Tensor) -> Tensor:
         if name not in self.whitening:

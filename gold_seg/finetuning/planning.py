@@ -17,9 +17,9 @@ from gold_seg.streams.base import Sample, Stream
 
 MOST_FRAMES, FEWEST_FRAMES = 2000, 32
 #: A run takes this many steps times the root of its count of frames.
-STEPS_A_ROOT, FEWEST_STEPS = 80, 20
+STEPS_A_ROOT, FEWEST_STEPS = 60, 20
 #: A lesson takes at most so many, and its calibration this share of its own.
-LESSON_STEPS, CALIBRATION_SHARE = 1000, 0.4
+LESSON_STEPS, CALIBRATION_SHARE = 800, 0.4
 #: The part of --minutes that picking and labelling may take.
 LABELLING_SHARE = 0.35
 #: Passes of a model over each held-out frame, for watching, choosing, advising and comparing.

@@ -25,14 +25,14 @@ from gold_seg.storage import load_tree, save_tree
 
 logger = logging.getLogger(__name__)
 #: At the full rate, a step in a random direction changes the answers by this root of a Kullback-Leibler divergence.
-NOISE, LOWEST_RATE, HIGHEST_RATE = 0.07, 0.001, 0.02
+NOISE, LOWEST_RATE, HIGHEST_RATE = 0.1, 0.001, 0.02
 #: A shorter run than this has a higher rate, and a longer one a weaker pull.
 USUAL_STEPS = 400
 #: With replay, a step at the full rate takes this share of the way back to the source's weights, which stops drift.
 PULL = 0.0075
 #: Softened answers also tell where the source is sure, so that a few clean frames pin down more.
 REPLAY_TEMPERATURE = 2.0
-WARM_UP_STEPS, SAMPLE_BATCHES = 20, 4
+WARM_UP_STEPS, SAMPLE_BATCHES, DAY_BATCHES = 20, 4, 12
 #: Training has diverged if the mean loss of `WINDOW` steps is this many times the least so far.
 WINDOW, DIVERGED = 25, 1.6
 #: So often in a run the day is scored. A loss above `WATCHED_LOSS` mIoU gives replay more weight, up to `MOST_REPLAY`.
@@ -71,7 +71,9 @@ class Trainer(Stateful):
         self.watched: list[tuple[int, float, float]] = []
         with drawing(0), torch.no_grad():
             samples = [self._images(batches.sample(number)) for number in range(SAMPLE_BATCHES)]
-            self.optimizer = WhitenedAdam(network.model, self.weights, lambda: [*map(self.forward, samples)])
+            # Whitened for the day alone, steps are longest in the directions that the day hardly uses.
+            shown = map(self._images, map(batches.day_sample, range(DAY_BATCHES))) if source else samples
+            self.optimizer = WhitenedAdam(network.model, self.weights, lambda: [*map(self.forward, shown)])
             rate = NOISE / max(sum(map(self._sensitivity, samples)) / len(samples), 1e-6)
         if math.isnan(rate):
             raise UserError("The model's logits are not finite on these frames, so it can't be trained.")
@@ -101,18 +103,22 @@ class Trainer(Stateful):
         self.processes.wait()
         saved_at, watch_every = -math.inf, WINDOW * math.ceil(self.planned / WATCHES / WINDOW)
         batches = loaded(self.batches, workers_for(self.network.device), range(self.steps, self.planned))
+        # From the start of the last good window, since the loss of a window doesn't show harm by its last steps.
+        sound = self.state_dict()
         with closing(batches), progress_bar(title, self.planned, self.steps) as advance:
             while self.steps < self.planned:
-                sound = self.state_dict()
-                # At the start of a window, so that a resumed run judges the same windows.
+                # A resumed run then judges the same windows, and can go back as far.
                 if self.processes.first and time.monotonic() - saved_at >= SAVE_EVERY_SECONDS:
                     save_tree(file, "progress", {"trainer": sound})
                     saved_at = time.monotonic()
-                self._judge(self._window(batches, advance), sound)
+                before = self.state_dict()
+                if diverged := self._has_diverged(self._window(batches, advance)):
+                    self._go_back(sound)
                 # Different GPUs may round differently.
                 self.processes.agree(self.weights.values())
                 if day_loss and self.steps % watch_every == 0 and self.steps < self.planned:
                     self._watch(self.processes.by_first(day_loss))
+                sound = self.state_dict() if diverged else before
         if self.processes.first:
             save_tree(file, "progress", {"trainer": self.state_dict()})
 
@@ -130,11 +136,14 @@ class Trainer(Stateful):
                 break
         return losses
 
-    def _judge(self, losses: list[float], sound: dict[str, object]) -> None:
+    def _has_diverged(self, losses: list[float]) -> bool:
         loss = sum(losses) / len(losses)
         if math.isfinite(loss) and (len(losses) < WINDOW or loss <= DIVERGED * self.least + 0.1):
             self.least = min(self.least, loss) if len(losses) == WINDOW else self.least
-            return
+            return False
+        return True
+
+    def _go_back(self, sound: dict[str, object]) -> None:
         if self.rate < 1e-6:
             raise UserError("The model's loss or gradients are not finite at any rate, so it can't be trained.")
         logger.warning("Training diverged at step %d, so it goes back a little, and on at half the rate.", self.steps)

@@ -40,6 +40,19 @@ def small():
     return nn.Sequential(nn.Conv2d(3, 40, 3, 2, 1), nn.ReLU(), nn.Conv2d(40, 8, 3, 1, 1), nn.ReLU(), nn.Conv2d(8, 3, 1))
 
 
+def test_a_spike_in_the_gradient_moves_no_further_than_a_large_gradient():
+    def moved(spike):
+        torch.manual_seed(0)
+        weight = nn.Parameter(torch.ones(500))
+        optimizer = WhitenedAdam(nn.Identity(), {"weight": weight}, lambda: None)
+        for step in range(140):
+            weight.grad = torch.randn(500) * (spike if step == 100 else 1)
+            optimizer.step(0.01)
+        return weight.detach()
+
+    assert (moved(1e4) - moved(1)).norm() < 1.5 * (moved(3) - moved(1)).norm()
+
+
 def test_the_gain_of_a_channel_changes_no_step():
     """Two networks that compute the same, one with channels a thousand times larger, learn the same."""
     images, wanted = torch.rand(4, 3, 16, 16), torch.randn(4, 3, 8, 8)
@@ -197,7 +210,7 @@ def test_no_condition_is_drowned_by_a_larger_one():
     """Whether the night comes as one drive or as a hundred."""
     for night in ([(0, "pile")] * 900, [(0, str(at // 9)) for at in range(900)]):
         chances = np.array(balanced_chances([*night, *[(2, "fog")] * 25]))
-        assert chances[900:].sum() / chances.sum() == pytest.approx(5 / 35)
+        assert chances[900:].sum() / chances.sum() == pytest.approx(1 / (1 + 6**0.5))
 
 
 @given(st.integers(0, 999), st.floats(0, 1), st.booleans())

@@ -83,15 +83,17 @@ def test_gradients_that_fail_later_fall_back_to_float32_and_lose_no_step(tmp_pat
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("spoilt", [math.nan, 1e3])
-def test_training_that_diverges_goes_back(monkeypatch, tmp_path, caplog, spoilt):
-    student, step = learner(80), trainer.Trainer._step
+@pytest.mark.parametrize(("spoilt", "at"), [(math.nan, 55), (1e3, 55), (1e3, 49)])
+def test_training_that_diverges_goes_back(monkeypatch, tmp_path, caplog, spoilt, at):
+    """Step 49 is the last of a window, whose losses can't show the harm."""
+    student, step = learner(110), trainer.Trainer._step
     rate, first = student.rate, student._loss(student.batches[0])
 
     def spoiling(self, *arguments):
-        if self.steps == 55:
+        loss = step(self, *arguments)
+        if self.steps == at:
             self.weights["2.weight"].data[0] = spoilt
-        return step(self, *arguments)
+        return loss
 
     monkeypatch.setattr(trainer.Trainer, "_step", spoiling)
     student.train(tmp_path / "progress")

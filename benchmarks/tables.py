@@ -26,10 +26,10 @@ PAGES = (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
 PICTURE = ROOT / "docs/images/methods.png"
 MARKED = re.compile(r"(<!-- table: (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
 CHANGES = "In brackets is the change from the model that is not adapted, with its 90 % interval from the frames."
-BOX_SCORE = "This is the box score of `compare`, as a mean over people, vehicles, traffic lights and signs. "
+BOX_SCORE = "By boxes, the figure is `compare`'s box score, as a mean over people, vehicles, lights and signs. "
 BASES = ("labels", "points", "mentor")
-LABELLED = [name for name, case in CASES.items() if not case.boxes]
-BOXED = [name for name, case in CASES.items() if case.boxes]
+LABELLED = [name for name, case in CASES.items() if not case.pile]
+PILED = [name for name, case in CASES.items() if case.pile]
 TIMED = [name for name, case in CASES.items() if case.timed]
 
 
@@ -47,18 +47,18 @@ def shown(score: Score, column: str = "") -> str:
     return f"{score.value:.1f}" + f" ({signed(score.change)} ± {score.margin:.1f})" * (column != "source")
 
 
-def by_row(work: Work, cases: Sequence[str]) -> Sheet:
+def by_row(work: Work, cases: Sequence[str], boxed: bool = False) -> Sheet:
     rows = [
         [CASES[case].title, row.title, frames, *(shown(own[name], name) for name in work.columns)]
-        for case, row, frames, own in scores.measure(work, work.at_hand(cases), work.columns)
+        for case, row, frames, own in scores.measure(work, work.at_hand(cases), work.columns, boxed)
     ]
     headings = ["model", "data", "frames", *(each.title for each in work.columns.values())]
-    return sheet(headings, rows, work.device, 2, BOX_SCORE * CASES[cases[0]].boxes + CHANGES)
+    return sheet(headings, rows, work.device, 2, BOX_SCORE * (cases == PILED) + CHANGES)
 
 
 def headline(work: Work) -> Sheet:
     rivals = [name for name in work.columns if name in RIVALS]
-    others = [name for name in work.columns if name not in ("source", "lesson", *RIVALS)]
+    others = [name for name in work.columns if name not in ("source", "lesson", "advised", *RIVALS)]
     rows = []
     for _, row, _, own in scores.measure(work, work.at_hand(["efficientvit", "efficientvit-acdc"]), work.columns):
         best = [shown(max(own[name] for name in rivals))] if rivals else []
@@ -83,9 +83,15 @@ def means(work: Work) -> Sheet:
 
 def curve(work: Work) -> Sheet:
     """The method `mentor` joins the mentor with the model, as the labels of `finetune` do."""
-    columns = {f"{count}": replace(COLUMNS["finetuned"], title=f"{count:,} frames", frames=count) for count in PILES}
+    columns = {
+        f"{count}": replace(COLUMNS["finetuned"], title=f"{count:,} night frames", frames=count) for count in PILES
+    }
     labels = Column("the labels (`mentor`)", "mentor", calibrated=True)
-    return by_row(replace(work, columns={"source": COLUMNS["source"], **columns, "labels": labels}), BOXED)
+    return by_row(replace(work, columns={"source": COLUMNS["source"], **columns, "labels": labels}), PILED)
+
+
+def _timed(case: str) -> str:
+    return f"{CASES[case].title}, {CASES[case].rows[CASES[case].timed].title}"
 
 
 def cost(work: Work) -> Sheet:
@@ -97,14 +103,14 @@ def cost(work: Work) -> Sheet:
     for case in work.at_hand(TIMED):
         for column in (COLUMNS[name] for name in ("gold", "calibrated") if name in work.columns):
             own = costs.of_gold(work, case, column)
-            rows.append([CASES[case].title, column.title, f"{own['ms']:.0f} ms", *(f"{own[key]:.2f}" for key in keys)])
+            rows.append([_timed(case), column.title, f"{own['ms']:.0f} ms", *(f"{own[key]:.2f}" for key in keys)])
     return sheet(["model", "with", "a plain pass", *keys.values()], rows, work.device, 2)
 
 
 def overhead(work: Work) -> Sheet:
     from suite import costs
 
-    shares = {CASES[case].title: f"{100 * costs.of_compare(work, case):.0f} %" for case in work.at_hand(TIMED)}
+    shares = {_timed(case): f"{100 * costs.of_compare(work, case):.0f} %" for case in work.at_hand(TIMED)}
     return sheet(["", *shares], [["`compare`, beyond both passes", *shares.values()]], work.device)
 
 
@@ -168,7 +174,7 @@ TABLES: dict[str, Callable[[Work], Sheet]] = {
     "open": partial(by_row, cases=[name for name in LABELLED if not CASES[name].own]),
     "own": partial(by_row, cases=[name for name in LABELLED if CASES[name].own]),
     "means": means,
-    "boxes": partial(by_row, cases=BOXED),
+    "boxes": partial(by_row, cases=PILED, boxed=True),
     "curve": curve,
     "errors": partial(errors, methods=classification.EVERYWHERE, streams=list(classification.STREAMS)),
     "further": partial(errors, methods=classification.FURTHER, streams=["cifar"]),

@@ -6,11 +6,12 @@ from typing import Any
 
 from gold_seg.cli.run_arguments import parse_options
 from gold_seg.errors import unknown_name
+from gold_seg.finetuning.choosing import CHECKPOINT, LESSON
 from gold_seg.runs.config import read_run_config
 
 #: A set of `frames.py`, and which of its frames: a slice, or a fold.
 Part = tuple[str, slice | str]
-ALL = slice(None)
+ALL, ADVISED = slice(None), "advised"
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,8 @@ class Row:
     #: Frames of the same kind that no table scores, on which settings are chosen.
     unscored: Part | None = None
     clean: bool = False
+    #: Whether its labels are boxes.
+    boxes: bool = False
 
 
 @dataclass(frozen=True)
@@ -35,8 +38,8 @@ class Case:
     critical: Sequence[int] = (11, 13)
     #: Whether it needs files that only the user can supply.
     own: bool = False
-    #: Whether its labels are boxes.
-    boxes: bool = False
+    #: More frames to fine-tune on, of which a column may take only some.
+    pile: Part | None = None
     #: The row on which costs are measured, if they are.
     timed: str | None = None
 
@@ -52,9 +55,9 @@ class Column:
     #: Whether it is given the clean frames, or the calibration that was fitted on them.
     clean: bool = False
     calibrated: bool = False
-    #: What it takes of a run of `finetune`: the option, and the file.
-    finetuned: tuple[str, str] | None = None
-    #: How many frames it is fine-tuned on, if not all.
+    #: Which way to deploy a run of `finetune`, or `ADVISED`.
+    finetuned: str | None = None
+    #: How many frames of the case's pile it is fine-tuned on, if not all.
     frames: int | None = None
 
     def options(self) -> dict[str, Any]:
@@ -67,7 +70,12 @@ def _on_camvid(ids: str = "") -> dict[str, Any]:
     # The second drive at dusk goes on where the first ends, so its first 3 seconds show that one's scene.
     dusk = Row("CamVid dusk", (f"dusk2{ids}", slice(3, None)), (f"dusk{ids}", ALL))
     day = Row("CamVid day", (f"day{ids}", slice(40)), clean=True)
-    return {"clean": [("source", ALL)], "learnt": [("dusk", ALL)], "rows": {"dusk": dusk, "day": day}, "timed": "dusk"}
+    return {
+        "clean": [("source", slice(0, None, 3))],
+        "learnt": [("dusk", ALL)],
+        "rows": {"dusk": dusk, "day": day},
+        "timed": "dusk",
+    }
 
 
 _OPEN = _on_camvid("@cityscapes")
@@ -77,17 +85,16 @@ _CITYSCAPES = [("cityscapes_train", ALL), ("cityscapes_val", slice(0, None, 2))]
 _WEATHER = {"acdc_night": "ACDC night", "acdc_fog_rain_snow": "ACDC fog, rain, snow", "bdd100k": "BDD100K"}
 _OWN = {name: Row(title, (name, "B"), (name, "A")) for name, title in _WEATHER.items()}
 _OWN["cityscapes"] = Row("Cityscapes", ("cityscapes_val", slice(1, None, 2)), clean=True)
-_NIGHT = {"night": Row("BDD100K night", ("bdd_night_boxes", "B"), ("bdd_night_boxes", "A"))}
+_NIGHT = {"night": Row("BDD100K night, by boxes", ("bdd_night_boxes", "B"), ("bdd_night_boxes", "A"), boxes=True)}
+_FOLD_A = [(name, "A") for name in _WEATHER]
 #: A robust model, a weak one, and one on which no setting was chosen.
 CASES = {
     "efficientvit": Case("EfficientViT", "efficientvit", **_OPEN),
     "espnet": Case("ESPNet", "espnet", **_OPEN),
     "unet": Case("U-Net", "unet", **_on_camvid(), critical=(9, 8)),
-    "efficientvit-acdc": Case(
-        "EfficientViT", "efficientvit", _CITYSCAPES, [(n, "A") for n in _WEATHER], _OWN, own=True
-    ),
+    "efficientvit-acdc": Case("EfficientViT", "efficientvit", _CITYSCAPES, _FOLD_A, _OWN, own=True, timed="acdc_night"),
     "efficientvit-night": Case(
-        "EfficientViT", "efficientvit", _CITYSCAPES, [("bdd_night_pile", ALL)], _NIGHT, own=True, boxes=True
+        "EfficientViT", "efficientvit", _CITYSCAPES, _FOLD_A, _NIGHT | _OWN, own=True, pile=("bdd_night_pile", ALL)
     ),
 }
 
@@ -98,8 +105,9 @@ COLUMNS = {
     "gold-paper": Column("`gold-paper`", "gold-paper", clean=True),
     "gold": Column("`gold`"),
     "calibrated": Column("calibrated", calibrated=True),
-    "finetuned": Column("fine-tuned", "source", finetuned=("checkpoint", "model.pth")),
-    "lesson": Column("lesson", finetuned=("calibration", "lesson.safetensors")),
+    "finetuned": Column("fine-tuned", finetuned=CHECKPOINT),
+    "lesson": Column("lesson", finetuned=LESSON),
+    "advised": Column("as advised", finetuned=ADVISED),
 }
 #: The sizes of the pile of night frames, in the curve of fine-tuning.
 PILES = (60, 250, 1000)

@@ -34,13 +34,17 @@ class Line(NamedTuple):
     scores: dict[str, Score]
 
 
-def measure(work: Work, cases: Iterable[str], columns: Mapping[str, Column]) -> Iterator[Line]:
-    """`columns` has `source`. The labels alone decide which classes count, so all of a row count the same ones."""
+def measure(work: Work, cases: Iterable[str], columns: Mapping[str, Column], boxed: bool = False) -> Iterator[Line]:
+    """`columns` has `source`. The labels alone decide which classes count, so all of a row count the same ones.
+
+    With `boxed`, only rows with boxes are scored.
+    """
     for case in cases:
-        folders = work.grid(case, columns, work.rows(case))
-        for name, part in work.rows(case).items():
+        rows = {name: part for name, part in work.rows(case).items() if CASES[case].rows[name].boxes >= boxed}
+        folders = work.grid(case, columns, rows)
+        for name, part in rows.items():
             frames = work.sets.frames(part)
-            count, against = (_box_counts, _box_score) if CASES[case].boxes else (_counts, _miou)
+            count, against = (_box_counts, _box_score) if CASES[case].rows[name].boxes else (_counts, _miou)
             scores = {}
             for column in columns:
                 pairs = ([_ids(folders[each, name], frame) for each in ("source", column)] for frame in frames)

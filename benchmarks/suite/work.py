@@ -19,6 +19,7 @@ from PIL import Image
 from gold_seg.comparison.trained_on import Copies, signature
 from gold_seg.downloads.catalog import converted
 from gold_seg.errors import UserError
+from gold_seg.finetuning.choosing import CHECKPOINT, LESSON
 from gold_seg.models.predictors.base import Predictor
 from gold_seg.paths import CONFIGS
 from gold_seg.runs.config import resolve
@@ -32,7 +33,7 @@ from suite.figures import ROOT
 from suite.files import linked, made, made_folder
 from suite.frames import Sets
 from suite.licensed import NotHere
-from suite.plan import CASES, COLUMNS, Column, Part, Row
+from suite.plan import ADVISED, CASES, COLUMNS, Column, Part, Row
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,8 @@ class Work:
         found = []
         for case in (each for each in cases if each in self.cases and self.rows(each)):
             try:
-                for part in (*CASES[case].clean, *CASES[case].learnt, *self.rows(case).values()):
+                own = CASES[case]
+                for part in filter(None, (*own.clean, *own.learnt, own.pile, *self.rows(case).values())):
                     self.sets.frames(part)
                 found.append(case)
             except NotHere as error:
@@ -107,7 +109,8 @@ class Work:
                 if not (out / "finetune.json").exists() or json.loads((out / "finetune.json").read_text())["chosen"]:
                     raise
 
-        drives = (self._pile(case, part, frames) for part in CASES[case].learnt)
+        drives = [self.inputs(case, part[0], [part]) for part in CASES[case].learnt]
+        drives += [self._pile(case, pile, frames)] if (pile := CASES[case].pile) else []
         words = self.command("finetune", case, "--clean", self.clean(case), "--input", *drives)
         return made_folder(folder := self._place(case, "finetuning", words), finetune)
 
@@ -119,17 +122,22 @@ class Work:
         if column.calibrated:
             options["calibration"] = str(self.calibration(case, mentor=column.method == "mentor"))
         if column.finetuned:
-            if not (file := self.finetuned(case, column.frames) / column.finetuned[1]).exists():
+            folder = self.finetuned(case, column.frames)
+            notes = json.loads((folder / "finetune.json").read_text())
+            way = notes["deploy"] if column.finetuned == ADVISED else column.finetuned
+            if way not in notes["options"]:
                 # Fine-tuning refused its result, and a user would keep the source model.
                 return self.options(case, COLUMNS["source"])
-            options[column.finetuned[0]] = str(file)
+            option, file = ("calibration", "lesson.safetensors") if way == LESSON else ("checkpoint", "model.pth")
+            options |= {option: str(folder / file)} | ({"method": "source"} if way == CHECKPOINT else {})
         return options
 
     def predictor(self, case: str, column: Column, row: Row) -> Predictor:
         """With its method, in a fresh state."""
         frames = {"data.input": str(self.sets.folder(row.part[0]) / "images")}
-        experiment = Experiment(resolve({}, self.options(case, column) | frames))
-        if column.method != "source":
+        options = self.options(case, column)
+        experiment = Experiment(resolve({}, options | frames))
+        if options["method"] != "source":
             experiment.start(beside_source=False)
         return experiment.predictor
 
@@ -137,7 +145,7 @@ class Work:
         """By column and row, a folder with the class ids of each frame."""
         streams = {}
         for row in rows:
-            folders = {"data.input": "image"} | ({} if CASES[case].boxes else {"data.labels": "label"})
+            folders = {"data.input": "image"} | ({} if CASES[case].rows[row].boxes else {"data.labels": "label"})
             streams[row] = {
                 key: str(self.inputs(case, row, [self.rows(case)[row]], kind)) for key, kind in folders.items()
             }
@@ -153,15 +161,13 @@ class Work:
         return {(each.cell.setting.name, each.cell.stream): folder / each.folder / "predictions" for each in outcomes}
 
     def predictions(self, case: str, column: Column, row: str) -> Path:
-        return self.grid(case, {column.method: column}, [row])[column.method, row]
+        return self.grid(case, {"only": column}, [row])["only", row]
 
     def _pile(self, case: str, part: Part, most: int | None) -> Path:
-        images = [frame.image for frame in self.sets.frames(part)]
-        if CASES[case].boxes:
-            # The pile's frames have lost their names, so only their content tells which are scored too.
-            scored = (frame.image for row in CASES[case].rows.values() for frame in self.sets.frames(row.part))
-            copies = Copies(signature(rgb(each)) for each in scored)
-            images = [each for each in images if signature(rgb(each)) not in copies]
+        # Its frames have lost their names, so only their content tells which are scored too.
+        scored = (frame.image for row in CASES[case].rows.values() for frame in self.sets.frames(row.part))
+        copies = Copies(signature(rgb(each)) for each in scored)
+        images = [frame.image for frame in self.sets.frames(part) if signature(rgb(frame.image)) not in copies]
         return self._linked(case, part[0], list(evenly(images, most or len(images))))
 
     def _linked(self, case: str, name: str, files: Sequence[Path]) -> Path:

@@ -1,5 +1,6 @@
 """The benchmark's program, on a tiny model and its scenes."""
 
+import json
 import re
 import runpy
 import sys
@@ -79,14 +80,18 @@ def test_settings_are_chosen_on_other_frames_and_never_enter_the_manual(school, 
 
 
 def test_a_fine_tuned_model_is_scored_compared_and_timed(school, words, tmp_path):
-    assert run.main(["open", "verdicts", "estimates", "overhead", *words, "--columns", "finetuned", "calibrated"]) == 0
+    columns = "finetuned", "lesson", "advised", "calibrated"
+    assert run.main(["open", "verdicts", "estimates", "overhead", *words, "--columns", *columns]) == 0
     kept, model = read_figures(tmp_path / "figures.json"), school.model()
     model.load_state_dict(torch.load(next(tmp_path.glob("efficientvit/finetuning-*/model.pth"))))
     assert figures(kept["open"].rows[1][4])[0] == pytest.approx(plain_miou(model, school.other_night), abs=0.06)
+    advice = json.loads(next(tmp_path.glob("efficientvit/finetuning-*/finetune.json")).read_text())["deploy"]
+    _, _, _, _, alone, lesson, advised, _ = kept["open"].rows[1]
+    assert alone != lesson and (advised == alone, advised == lesson) == (advice == "checkpoint", advice == "lesson")
     counts = {tuple(row[:2]): list(map(int, row[2:5])) for row in kept["verdicts"].rows[1:]}
     assert sum(sum(each) for (basis, _), each in counts.items() if basis == "points") == 4 * 2 * 10
     assert counts["labels", "harmed"][2] >= 1 and counts["points", "harmed"][0] == 0
-    assert kept["estimates"].rows[1][:2] == ["mIoU", "4"] and "Tiny" in kept["overhead"].rows[0]
+    assert kept["estimates"].rows[1][:2] == ["mIoU", "4"] and "Tiny, night" in kept["overhead"].rows[0]
 
 
 def test_boxes_score_the_objects_that_are_found_and_the_pixels_that_lie_on_them(tmp_path):
@@ -103,7 +108,7 @@ def test_boxes_score_the_objects_that_are_found_and_the_pixels_that_lie_on_them(
 
 def test_a_pile_leaves_out_copies_of_scored_frames(school, words, tmp_path, monkeypatch):
     rows = {"night": Row("night", ("night", slice(3)))}
-    monkeypatch.setitem(CASES, "piled", Case("Tiny", "tiny", [], [("night", ALL)], rows, boxes=True))
+    monkeypatch.setitem(CASES, "piled", Case("Tiny", "tiny", [], [], rows, pile=("night", ALL)))
     work = Work(tmp_path, tmp_path, [], "cpu")
     whole, few = ([int(each.stem) for each in work._pile("piled", ("night", ALL), n).iterdir()] for n in (None, 4))
     assert sorted(whole) == list(range(3, 16)) and len(few) == 4 and set(few) < set(whole)

@@ -16,7 +16,7 @@ def test_no_row_holds_a_frame_that_was_learnt_or_that_chose_a_setting(case, tmp_
     stems["kitti"] = [each.name[:9] for each in kitti.remotes()]
     stems |= {name: [f"{name}{index}" for index in range(20)] for name in ("bdd_night_pile", "bdd_night_boxes")}
     plan, sets = CASES[case], Sets(tmp_path, tmp_path, [])
-    learnt, scored = [*plan.clean, *plan.learnt], [row.part for row in plan.rows.values()]
+    learnt, scored = [*plan.clean, *plan.learnt, *filter(None, [plan.pile])], [row.part for row in plan.rows.values()]
     learnt += [row.unscored for row in plan.rows.values() if row.unscored]
     for name, _ in learnt + scored:
         (tmp_path / name / "images").mkdir(parents=True, exist_ok=True)

@@ -35,7 +35,7 @@ id,name,model
 10,bicyclist,12+17+18
 11,unlabelled,
 """
-FINETUNING = ("--minutes", 10)
+FINETUNING = ("--steps", 300)
 PARTS = camvid.SCORED
 
 

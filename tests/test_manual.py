@@ -1,4 +1,4 @@
-"""The manual's links, and docs/tutorial.md followed as a reader would."""
+"""The manual's links and flags, and docs/tutorial.md followed as a reader would."""
 
 import json
 import re
@@ -60,6 +60,22 @@ def test_the_pages_that_the_code_names_exist():
     assert named and [name for name in named if not (ROOT / name).exists()] == []
 
 
+def commands(page):
+    """The words after `gold-seg` in each of its examples."""
+    script = "".join(token.content for token in tokens(page) if token.type == "fence" and token.info == "sh")
+    lines = (line for line in script.replace("\\\n", "").splitlines() if line.startswith("gold-seg "))
+    return [shlex.split(line, comments=True)[1:] for line in lines]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if commands(page)], ids=lambda page: page.name)
+def test_the_examples_use_flags_that_their_command_has(page, capsys):
+    for command, *words in commands(page):
+        with pytest.raises(SystemExit) as stop:
+            main([command, "--help"])
+        known = set(re.findall(r"--[\w-]+", capsys.readouterr().out))
+        assert stop.value.code == 0 and {each for each in words if each.startswith("--")} <= known, command
+
+
 def write_video(path, folder):
     video = cv2.VideoWriter(path, cv2.VideoWriter.fourcc(*"mp4v"), 10, (64, 48))
     for frame in sorted(folder.iterdir()):
@@ -73,7 +89,7 @@ def test_the_tutorials_commands_run(school, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in ("model.py", "model.pth"):
         shutil.copy(school.calibration.with_name(name), name)
-    shutil.copytree(school.clean, "sunny")
+    write_video("sunny.mp4", school.clean)
     shutil.copytree(school.night, "dusk")
     write_video("drive.mp4", school.other_night)
     appended = {

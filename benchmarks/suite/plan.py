@@ -79,7 +79,7 @@ def _on_camvid(ids: str = "") -> dict[str, Any]:
 
 
 _OPEN = _on_camvid("@cityscapes")
-_OPEN["learnt"] = [*_OPEN["learnt"], ("kitti", "A")]
+_OPEN["learnt"] = [*_OPEN["learnt"], ("kitti", slice(0, 100, 3))]
 _OPEN["rows"] = {"kitti": Row("KITTI", ("kitti", slice(100, None, 2)), ("kitti", slice(0, 100, 2)))} | _OPEN["rows"]
 _CITYSCAPES = [("cityscapes_train", ALL), ("cityscapes_val", slice(0, None, 2))]
 _WEATHER = {"acdc_night": "ACDC night", "acdc_fog_rain_snow": "ACDC fog, rain, snow", "bdd100k": "BDD100K"}
@@ -111,6 +111,8 @@ COLUMNS = {
 }
 #: The sizes of the pile of night frames, in the curve of fine-tuning.
 PILES = (60, 250, 1000)
+#: Fine-tuning gets at most so many of a case's clean frames, since its time grows with them on a borrowed model.
+TUNED_CLEAN = 34
 
 
 def column_of(line: str) -> Column:

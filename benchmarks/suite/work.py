@@ -33,7 +33,7 @@ from suite.figures import ROOT
 from suite.files import linked, made, made_folder
 from suite.frames import Sets
 from suite.licensed import NotHere
-from suite.plan import ADVISED, CASES, COLUMNS, Column, Part, Row
+from suite.plan import ADVISED, CASES, COLUMNS, TUNED_CLEAN, Column, Part, Row
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,8 @@ class Work:
 
         drives = [self.inputs(case, part[0], [part]) for part in CASES[case].learnt]
         drives += [self._pile(case, pile, frames)] if (pile := CASES[case].pile) else []
-        words = self.command("finetune", case, "--clean", self.clean(case), "--input", *drives)
+        clean = evenly([frame.image for part in CASES[case].clean for frame in self.sets.frames(part)], TUNED_CLEAN)
+        words = self.command("finetune", case, "--clean", self._linked(case, "clean", list(clean)), "--input", *drives)
         return made_folder(folder := self._place(case, "finetuning", words), finetune)
 
     def options(self, case: str, column: Column) -> dict[str, Any]:

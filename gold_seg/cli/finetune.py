@@ -74,12 +74,12 @@ def _print_step(notes: dict[str, Any]) -> None:
     print(
         f"\nTrained on {frames['drives']} frames and {frames['clean']} clean ones in {notes['steps']} steps, and went "
         f"{step['share']:.0%} of the way to the trained weights. On the {frames['clean_aside']} held-out clean frames, "
-        f"judged by {basis}, mIoU changes by {-step['clean_loss']:+z.1f} ± {step['error']:.1f}."
+        f"judged by {basis}, mIoU changes by {-step['clean_loss']:+z.1f} ± {step['margin']:.1f}."
     )
     if longer := notes["held_back"]:
         print(
             f"At {longer['share']:.0%} the drives would gain {longer['gain'] - step['gain']:.1f} more, but the day "
-            f"would lose {longer['clean_loss']:.1f} ± {longer['error']:.1f}. More clean frames or daytime drives keep "
+            f"would lose {longer['clean_loss']:.1f} ± {longer['margin']:.1f}. More clean frames or daytime drives keep "
             "the day better and measure it more closely. A higher --max-clean-loss with --resume allows it as it is."
         )
 

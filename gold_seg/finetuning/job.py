@@ -295,7 +295,7 @@ def _why_none(tried: Sequence[Step], limit: float, folder: Path, deploy: str | N
     if useful := [step for step in tried if step.useful]:
         least = min(useful, key=lambda step: step.clean_loss)
         cause = (
-            f"the mildest useful one loses {least.clean_loss:.1f} ± {least.error:.1f} mIoU on clean frames, and "
+            f"the mildest useful one loses {least.clean_loss:.1f} ± {least.margin:.1f} mIoU on clean frames, and "
             f"--max-clean-loss is {limit:g}. Give more clean frames, or raise that and add --resume, which doesn't "
             "train again"
         )

@@ -24,10 +24,10 @@ Model = Callable[[Tensor], Tensor]
 
 
 class Loss(NamedTuple):
-    """In mIoU, with its standard error."""
+    """In mIoU, with half the width of its 90 % interval."""
 
     value: float
-    error: float
+    margin: float
 
 
 class HeldOut:
@@ -61,7 +61,7 @@ class HeldOut:
         for part in (range(len(after)), self.labelled):
             if len(part) >= min(2, len(after)):
                 change = _change(self.day_before[part], after[part])
-                losses.append(Loss(-change.value, change.error if change.freedom >= 1 else abs(change.value)))
+                losses.append(Loss(-change.value, change.margin() if change.freedom >= 1 else abs(change.value)))
         return max(losses)
 
     def quick_day_loss(self, model: Model) -> float:

@@ -185,10 +185,10 @@ def test_expected_counts_are_the_mean_over_drawn_labels():
 
 
 def test_a_step_gets_no_benefit_of_the_doubt():
-    assert Step(0.7, 9, 0.5, error=0.4).is_safe(0.5)
-    assert not Step(0.7, 9, 0.6, error=3).is_safe(0.5)
-    assert not Step(0.7, 9, 0.6, error=0).is_safe(0.5)
-    assert not Step(0.7, 9, 0.1, error=1).is_safe(0.5)
+    assert Step(0.7, 9, 0.5, margin=0.4).is_safe(0.5)
+    assert not Step(0.7, 9, 0.6, margin=3).is_safe(0.5)
+    assert not Step(0.7, 9, 0.6, margin=0).is_safe(0.5)
+    assert not Step(0.7, 9, 0.1, margin=1).is_safe(0.5)
 
 
 @pytest.mark.parametrize(

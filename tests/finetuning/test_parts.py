@@ -10,8 +10,10 @@ from hypothesis import strategies as st
 from torch import nn
 from torch.testing import assert_close
 
+from gold_seg.comparison.changes import Change
 from gold_seg.core.iou import overlaps
 from gold_seg.core.pixels import Pixels
+from gold_seg.finetuning import scoring
 from gold_seg.finetuning.batches import Crops, balanced_chances, recoloured
 from gold_seg.finetuning.cache import Entry
 from gold_seg.finetuning.choosing import Option, Step, best_of, to_deploy
@@ -182,6 +184,18 @@ def test_expected_counts_are_the_mean_over_drawn_labels():
     odds, predicted = random.dirichlet(np.ones(4), (5, 6)), random.integers(4, size=(5, 6))
     drawn = [overlaps(random.multinomial(1, odds).argmax(-1), predicted, 4) for _ in range(2000)]
     np.testing.assert_allclose(expected_overlaps(np.moveaxis(odds, -1, 0), predicted), np.mean(drawn, 0), atol=0.2)
+
+
+@pytest.mark.parametrize(("freedom", "safe"), [(3, False), (30, True)])
+def test_the_same_loss_and_error_are_safe_on_many_clean_frames_and_not_on_four(monkeypatch, freedom, safe):
+    predictor = load_predictor(resolve({}, {"model": str(STREET_CONFIG), "checkpoint": str(STREET_WEIGHTS)}))
+    network = predictor.network
+    images = (network.from_pixels(each[None]) for each in scenes(2, 0)[0])
+    held_out = scoring.HeldOut(
+        predictor, {}, [example_of(network, each, network(each).logits) for each in images], False
+    )
+    monkeypatch.setattr(scoring, "_change", lambda *_: Change(-0.4, 0.3, freedom))
+    assert Step(1, 9, *held_out.day_loss(scoring.plain(network))).is_safe(0.5) == safe
 
 
 def test_a_step_gets_no_benefit_of_the_doubt():

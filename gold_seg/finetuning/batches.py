@@ -24,7 +24,7 @@ CROP, LEAST_SIDE = (1, 5 / 16), 128
 ZOOM, REPLAY_ZOOM = 1.3, 1.6
 TEMPERATURE = 0.5
 #: A class weighs its share of the pixels to the power −BALANCE.
-BALANCE = 0.15
+BALANCE = 0.3
 #: The crops of one step. Those that are replayed come last.
 KINDS = ("drive", "drive", "drive", "worsened", "pasted", "distorted", "replayed", "replayed")
 #: The chance that a crop which may be distorted further is.

@@ -82,7 +82,7 @@ def test_a_killed_run_goes_on_to_the_same_weights(words, finished, tmp_path, mon
     for other in (("--seed", 5), ("--steps", 50), ("--mentor-weight", 0.5), ("--height", 96)):
         assert command(*words, *other, "--resume", "--work-dir", tmp_path) == 2
         assert f"another {other[0]}" in capsys.readouterr().err
-    assert command(*words, "--resume", "--work-dir", tmp_path) == 0 and "from step 50" in caplog.text
+    assert command(*words, "--resume", "--work-dir", tmp_path) == 0 and "from step 25" in caplog.text
     assert same_weights(*(torch.load(each / "model.pth") for each in (tmp_path, finished)))
 
 

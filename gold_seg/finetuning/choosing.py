@@ -18,14 +18,14 @@ USEFUL = 0.5
 NEAR_BEST = 0.8
 #: A model that gains less than this is about as good as its labels, so it goes at most so far.
 SMALL_GAIN, CAUTIOUS = 5.0, 0.4
-#: The far end of the interval of the day's loss may pass the limit by this much.
+#: With its margin added, the day's loss may pass the limit by this much.
 SLACK = 0.5
 #: What may be deployed, the simplest first. A later one must gain this much more.
 CHECKPOINT, WITH_GOLD, LESSON, WORTH_MORE = "checkpoint", "checkpoint with gold", "lesson", 1.0
 
 
 class Step(NamedTuple):
-    """`gain` is in mIoU against the drives' labels. `clean_loss` ± `margin` is the day's, at 90 %."""
+    """`gain` is in mIoU against the drives' labels. The day's `clean_loss` has two standard errors as `margin`."""
 
     share: float
     gain: float

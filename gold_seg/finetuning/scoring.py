@@ -24,7 +24,7 @@ Model = Callable[[Tensor], Tensor]
 
 
 class Loss(NamedTuple):
-    """In mIoU, with half the width of its 90 % interval."""
+    """In mIoU, with a margin of two standard errors."""
 
     value: float
     margin: float
@@ -61,7 +61,7 @@ class HeldOut:
         for part in (range(len(after)), self.labelled):
             if len(part) >= min(2, len(after)):
                 change = _change(self.day_before[part], after[part])
-                losses.append(Loss(-change.value, change.margin() if change.freedom >= 1 else abs(change.value)))
+                losses.append(Loss(-change.value, 2 * change.error if change.freedom >= 1 else abs(change.value)))
         return max(losses)
 
     def quick_day_loss(self, model: Model) -> float:

@@ -186,15 +186,15 @@ def test_expected_counts_are_the_mean_over_drawn_labels():
     np.testing.assert_allclose(expected_overlaps(np.moveaxis(odds, -1, 0), predicted), np.mean(drawn, 0), atol=0.2)
 
 
-@pytest.mark.parametrize(("freedom", "safe"), [(3, False), (30, True)])
-def test_the_same_loss_and_error_are_safe_on_many_clean_frames_and_not_on_four(monkeypatch, freedom, safe):
+@pytest.mark.parametrize(("error", "safe"), [(0.4, False), (0.2, True)])
+def test_a_loss_within_the_limit_is_not_safe_if_few_frames_leave_it_in_doubt(monkeypatch, error, safe):
     predictor = load_predictor(resolve({}, {"model": str(STREET_CONFIG), "checkpoint": str(STREET_WEIGHTS)}))
     network = predictor.network
     images = (network.from_pixels(each[None]) for each in scenes(2, 0)[0])
     held_out = scoring.HeldOut(
         predictor, {}, [example_of(network, each, network(each).logits) for each in images], False
     )
-    monkeypatch.setattr(scoring, "_change", lambda *_: Change(-0.4, 0.3, freedom))
+    monkeypatch.setattr(scoring, "_change", lambda *_: Change(-0.4, error, 3))
     assert Step(1, 9, *held_out.day_loss(scoring.plain(network))).is_safe(0.5) == safe
 
 

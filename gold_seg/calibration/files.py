@@ -65,7 +65,7 @@ def load_calibration(path: Path, network: Network, weights: str, backbone: objec
             for name, value in content.get("lesson", {}).items()
         }
         tensors, flags = moved(content["tensors"], device), {name: name in content for name in FLAGS}
-        correction = Correction(layers, **tensors, has_lesson=bool(lesson), **flags)
+        correction = Correction(layers, **tensors, has_lesson=bool(lesson), **flags)  # type: ignore[arg-type]
     except (AttributeError, RuntimeError) as error:
         raise UserError(f"The calibration {path} is for the same weights in other layers: {error}") from error
     calibration = Calibration(correction, lesson=lesson, trained_on=content.get("trained_on", []))

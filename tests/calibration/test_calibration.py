@@ -199,7 +199,7 @@ def test_a_correction_that_harms_the_held_out_frames_is_weakened_or_dropped(monk
     network, frames, _ = small_problem()
     scores = iter([50.0, 40.0, 60.0 if each else 45.0, 30.0] for each in harmless)
     monkeypatch.setattr(fitting, "_agreements", lambda *_: next(scores))
-    fitted = fitting.fit(network, frames, fitting.CalibrationSettings(steps=2), lambda *_: None)
+    fitted = fitting.fit(network, frames, fitting.CalibrationSettings(steps=2, shifted=False), lambda *_: None)
     assert fitted.strength == strength and fitted.after >= fitted.before
     dark = frames[0] / 4
     assert torch.allclose(fitting.corrected(network, fitted.correction, dark), network(dark).logits) == (not strength)

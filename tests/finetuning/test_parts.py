@@ -63,15 +63,17 @@ def test_the_gain_of_a_channel_changes_no_step():
     with torch.no_grad():
         second[0].weight.mul_(gains[:, None, None, None]), second[0].bias.mul_(gains)
         second[2].weight.div_(gains[:, None, None])
-    before = F.mse_loss(first(images), wanted)
+    before, early = F.mse_loss(first(images), wanted), []
     for model in (first, second):
         optimizer = WhitenedAdam(model, dict(model.named_parameters()), lambda model=model: model(images))
-        for _ in range(10):
+        for step in range(10):
             model.zero_grad()
             F.mse_loss(model(images), wanted).backward()
             optimizer.step(0.1)
+            # At so high a rate, later steps amplify rounding errors.
+            early += [model(images)] * (step == 2)
     assert F.mse_loss(first(images), wanted) < 0.95 * before
-    assert_close(first(images), second(images), atol=2e-3, rtol=0)
+    assert_close(*early, atol=2e-4, rtol=0)
 
 
 @pytest.mark.parametrize(

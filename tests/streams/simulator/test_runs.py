@@ -34,7 +34,7 @@ def results(out="out"):
 
 def test_the_documented_drive_reaches_night_and_scores_as_its_recording(simulator):
     page = (Path(__file__).parents[3] / "docs/carla.md").read_text()
-    example = re.search(r"gold-seg test \S+ (--input carla://.*)", page)[1]
+    example = re.search(r"gold-seg adapt \S+ (--input carla://.*)", page)[1]
     simulator.tags, before = [1, 11, 14], simulator.state()
     assert run(*example.replace("600", "4").replace("localhost", "127.0.0.1").split(), out="live") == 0
     assert simulator.history[-1][1]["sun_altitude_angle"] == -30 and simulator.state() == before

@@ -40,7 +40,7 @@ def measure(work: Work, cases: Iterable[str], columns: Mapping[str, Column], box
     With `boxed`, only rows with boxes are scored.
     """
     for case in cases:
-        rows = {name: part for name, part in work.rows(case).items() if CASES[case].rows[name].boxes >= boxed}
+        rows = {name: part for name, part in work.rows(case).items() if not boxed or CASES[case].rows[name].boxes}
         folders = work.grid(case, columns, rows)
         for name, part in rows.items():
             frames = work.sets.frames(part)

@@ -112,7 +112,7 @@ class Work:
         drives = [self.inputs(case, part[0], [part]) for part in CASES[case].learnt]
         drives += [self._pile(case, pile, frames)] if (pile := CASES[case].pile) else []
         clean = evenly([frame.image for part in CASES[case].clean for frame in self.sets.frames(part)], TUNED_CLEAN)
-        words = self.command("finetune", case, "--clean", self._linked(case, "clean", list(clean)), "--input", *drives)
+        words = self.command("finetune", case, "--clean", self._linked(case, "clean", clean), "--input", *drives)
         return made_folder(folder := self._place(case, "finetuning", words), finetune)
 
     def options(self, case: str, column: Column) -> dict[str, Any]:
@@ -169,7 +169,7 @@ class Work:
         scored = (frame.image for row in CASES[case].rows.values() for frame in self.sets.frames(row.part))
         copies = Copies(signature(rgb(each)) for each in scored)
         images = [frame.image for frame in self.sets.frames(part) if signature(rgb(frame.image)) not in copies]
-        return self._linked(case, part[0], list(evenly(images, most or len(images))))
+        return self._linked(case, part[0], evenly(images, most or len(images)))
 
     def _linked(self, case: str, name: str, files: Sequence[Path]) -> Path:
         return linked(self.folder / case / "frames" / f"{name}-{_digest(files)}", files)

@@ -23,8 +23,8 @@ from gold_seg.streams.sampling import evenly
 CROP, LEAST_SIDE = (1, 5 / 16), 128
 ZOOM, REPLAY_ZOOM = 1.3, 1.6
 TEMPERATURE = 0.5
-#: A class weighs its share of the pixels to the power −BALANCE.
-BALANCE = 0.3
+#: A class weighs its share of the pixels to the power −BALANCE. More finds people where there are none.
+BALANCE = 0.15
 #: The crops of one step. Those that are replayed come last.
 KINDS = ("drive", "drive", "drive", "worsened", "pasted", "distorted", "replayed", "replayed")
 #: The chance that a crop which may be distorted further is.
@@ -129,7 +129,8 @@ class Batches(Dataset[Batch]):
 
     def day_sample(self, number: int) -> Batch:
         """Likewise, of replayed crops alone."""
-        return self._batch(0, 2**32 + number, range(len(self.kinds) - 1, -1, -1)[: KINDS.count("replayed")])
+        places = [at for at, kind in enumerate(self.kinds) if kind == "replayed"]
+        return self._batch(0, 2**32 + number, places[: KINDS.count("replayed")])
 
     def _batch(self, seed: int, step: int, places: Sequence[int]) -> Batch:
         crops = []

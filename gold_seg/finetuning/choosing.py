@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from gold_seg.core.state import snapshot
 from gold_seg.finetuning.labelling import correcting
+from gold_seg.finetuning.merging import Merge
 from gold_seg.finetuning.scoring import HeldOut, mean_of, plain
 from gold_seg.finetuning.trainer import Trainer, part_way
 from gold_seg.methods.source_data import Calibration
@@ -20,6 +21,8 @@ NEAR_BEST = 0.8
 SMALL_GAIN, CAUTIOUS = 5.0, 0.4
 #: With its margin added, the day's loss may pass the limit by this much.
 SLACK = 0.5
+#: At the whole step, one frame's loss deviates by at least this much. A few frames that lack a rare class agree more.
+SPREAD = 1.0
 #: What may be deployed, the simplest first. A later one must gain this much more.
 CHECKPOINT, WITH_GOLD, LESSON, WORTH_MORE = "checkpoint", "checkpoint with gold", "lesson", 1.0
 
@@ -49,17 +52,18 @@ def watched_loss(trainer: Trainer, held_out: HeldOut) -> float:
     return loss
 
 
-def choose(trainer: Trainer, held_out: HeldOut, max_clean_loss: float) -> tuple[list[Step], Step | None]:
+def choose(merge: Merge, held_out: HeldOut, max_clean_loss: float) -> tuple[list[Step], Step | None]:
     """All steps, the longest first, and the one at which the weights are left."""
-    model, trained = plain(trainer.network), snapshot(trainer.weights)
+    model, least_margin = plain(merge.network), 2 * SPREAD / len(held_out.clean) ** 0.5
     tried: list[Step] = []
     with progress_bar("choosing", len(SHARES)) as advance:
         for share in SHARES:
-            part_way(trainer.weights, trainer.start, trained, share)
-            tried.append(Step(share, mean_of(held_out.gains(model)), *held_out.day_loss(model)))
+            merge.go(share)
+            loss, margin = held_out.day_loss(model)
+            tried.append(Step(share, mean_of(held_out.gains(model)), loss, max(margin, share * least_margin)))
             advance(len(tried), "")
     chosen = best_of(tried, max_clean_loss)
-    part_way(trainer.weights, trainer.start, trained, chosen.share if chosen else 0)
+    merge.go(chosen.share if chosen else 0)
     return tried, chosen
 
 

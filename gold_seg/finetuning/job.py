@@ -26,6 +26,7 @@ from gold_seg.finetuning.cache import INDEX, Cache, Entry
 from gold_seg.finetuning.choosing import Option, Step
 from gold_seg.finetuning.labelling import running_statistics
 from gold_seg.finetuning.mentoring import class_map_rows, is_segmentor, maps_the_model
+from gold_seg.finetuning.merging import Merge
 from gold_seg.finetuning.picking import DARK, light_of, unseen
 from gold_seg.finetuning.planning import lesson_steps
 from gold_seg.finetuning.preparing import Preparation
@@ -43,6 +44,7 @@ from gold_seg.runs.inputs import Inputs
 from gold_seg.settings import build_settings
 from gold_seg.storage import write_json
 from gold_seg.streams.drives.opening import DriveSettings, check_inputs
+from gold_seg.streams.sampling import evenly
 
 logger = logging.getLogger(__name__)
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
@@ -53,6 +55,8 @@ OUTPUTS = (
 )
 #: Among more drives, each has too few held-out frames to be judged alone.
 MOST_CONDITIONS = 6
+#: The merge measures so many clean frames, and as many of the drives in each light.
+MERGED_FRAMES = 24
 
 
 @dataclass
@@ -196,7 +200,7 @@ class _Run:
 
     def finish(self) -> Finetuned:
         limit, path = self.options.max_clean_loss, self.folder / checkpoint.FILE_NAME
-        tried, step = choosing.choose(self.trainer, self.held_out, limit)
+        tried, step = choosing.choose(self._merge(), self.held_out, limit)
         options: dict[str, Option] = {}
         written: list[Path] = []
         if step:
@@ -217,6 +221,13 @@ class _Run:
         if step is None:
             raise UserError(_why_none(tried, limit, self.folder, notes["deploy"]))
         return Finetuned(path, written[-1] if calibration else None, notes, self._compared())
+
+    def _merge(self) -> Merge:
+        cache, learnt = self.cache, self.cache.chosen(clean=False, held_out=False)
+        day = [] if cache.learns_day else evenly(cache.chosen(clean=True, held_out=False), MERGED_FRAMES)
+        lights = ([entry for entry in learnt if light_of(entry) == light] for light in range(3))
+        drives = [entry for each in lights for entry in evenly(each, MERGED_FRAMES)]
+        return Merge(self.network, self.trainer.weights, self.trainer.start, *map(cache.examples, (day, drives)))
 
     def _batches(self, kind: Any, drives: Sequence[Entry], processes: Processes = ALONE) -> Any:
         cache, clean = self.cache, self.cache.chosen(clean=True, held_out=False)

@@ -9,7 +9,7 @@ import sys
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
@@ -167,8 +167,8 @@ class Work:
     def _pile(self, case: str, part: Part, most: int | None) -> Path:
         # Its frames have lost their names, so only their content tells which are scored too.
         scored = (frame.image for row in CASES[case].rows.values() for frame in self.sets.frames(row.part))
-        copies = Copies(signature(rgb(each)) for each in scored)
-        images = [frame.image for frame in self.sets.frames(part) if signature(rgb(frame.image)) not in copies]
+        copies = Copies(map(_signature, scored))
+        images = [frame.image for frame in self.sets.frames(part) if _signature(frame.image) not in copies]
         return self._linked(case, part[0], evenly(images, most or len(images)))
 
     def _linked(self, case: str, name: str, files: Sequence[Path]) -> Path:
@@ -194,6 +194,11 @@ def finished(cells: list[Cell], folder: Path, plots: bool = False, **options: An
 
 def _digest(content: object) -> str:
     return hashlib.sha256(json.dumps(content, default=str).encode()).hexdigest()[:8]
+
+
+@cache
+def _signature(image: Path) -> str:
+    return signature(rgb(image))
 
 
 def rgb(image: Path) -> np.ndarray:

@@ -56,14 +56,17 @@ def choose(merge: Merge, held_out: HeldOut, max_clean_loss: float) -> tuple[list
     """All steps, the longest first, and the one at which the weights are left."""
     model, least_margin = plain(merge.network), 2 * SPREAD / len(held_out.clean) ** 0.5
     tried: list[Step] = []
+    straight = False
     with progress_bar("choosing", len(SHARES)) as advance:
         for share in SHARES:
-            merge.go(share)
+            merge.go(share, straight)
             loss, margin = held_out.day_loss(model)
             tried.append(Step(share, mean_of(held_out.gains(model)), loss, max(margin, share * least_margin)))
+            # Even a short merge takes on most of the labels' mistakes.
+            straight = tried[0].gain < SMALL_GAIN
             advance(len(tried), "")
     chosen = best_of(tried, max_clean_loss)
-    merge.go(chosen.share if chosen else 0)
+    merge.go(chosen.share if chosen else 0, straight)
     return tried, chosen
 
 

@@ -42,10 +42,10 @@ class Merge:
         self.day, self.drives = measured(day, 0), measured(drives if day else (), 1)
 
     @torch.no_grad()
-    def go(self, share: float) -> None:
-        """Set the weights. In a direction that the day and the drives use alike, they go this share of the way."""
+    def go(self, share: float, straight: bool = False) -> None:
+        """Go this share of the way in a direction that the day and the drives use alike, or `straight` in all."""
         part_way(self.weights, self.old, self.trained, share)
-        for name in self.day.keys() & self.drives.keys() if 0 < share < 1 else ():
+        for name in self.day.keys() & self.drives.keys() if 0 < share < 1 and not straight else ():
             old, (day, drives) = (
                 self.old[name],
                 (each[name].products.cpu().double() for each in (self.day, self.drives)),

@@ -1,4 +1,5 @@
 import copy
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -71,16 +72,19 @@ def test_a_layer_whose_inputs_are_all_zero_gets_the_plain_mean():
     assert_close(merge.weights["1.weight"], merge.old["1.weight"].lerp(merge.trained["1.weight"], 0.4))
 
 
+def held_out(frames, gain):
+    return SimpleNamespace(clean=range(frames), gains=lambda _: {"night": gain}, day_loss=lambda _: Loss(0.2, 0))
+
+
 @pytest.mark.parametrize(("frames", "limit", "share"), [(4, 0.5, 0.7), (16, 0.5, 1), (4, 1, 1)])
 def test_few_clean_frames_that_agree_do_not_vouch_for_a_long_step(frames, limit, share):
-    class Agreeing:
-        clean = range(frames)
-
-        def gains(self, model):
-            return {"night": 9}
-
-        def day_loss(self, model):
-            return Loss(0.2, 0)
-
     merge, _ = merging(0, lambda: nn.Conv2d(3, 2, 1))
-    assert choosing.choose(merge, Agreeing(), limit)[1].share == share
+    assert choosing.choose(merge, held_out(frames, 9), limit)[1].share == share
+
+
+@pytest.mark.parametrize(("gain", "straight"), [(2, True), (9, False)])
+def test_a_model_that_gains_little_takes_a_plain_mean(gain, straight):
+    merge, _ = merging(0, lambda: nn.Conv2d(3, 2, 1))
+    share = choosing.choose(merge, held_out(4, gain), 0.5)[1].share
+    mean = merge.old["0.weight"].lerp(merge.trained["0.weight"], share)
+    assert share < 1 and torch.allclose(merge.weights["0.weight"], mean) == straight

@@ -17,12 +17,10 @@ SHARES, WATCHED_SHARE = (1.0, 0.85, 0.7, 0.55, 0.4, 0.3, 0.2, 0.1), 0.7
 USEFUL = 0.5
 #: The longest step with this much of the best gain is taken. A few frames can't rank those, and true labels favour it.
 NEAR_BEST = 0.8
-#: A model that gains less than this is about as good as its labels, so it goes at most so far.
+#: A model whose trained weights gain less than this is about as good as its labels, so it goes at most so far.
 SMALL_GAIN, CAUTIOUS = 5.0, 0.4
 #: With its margin added, the day's loss may pass the limit by this much.
 SLACK = 0.5
-#: At the whole step, one frame's loss deviates by at least this much. A few frames that lack a rare class agree more.
-SPREAD = 1.0
 #: What may be deployed, the simplest first. A later one must gain this much more.
 CHECKPOINT, WITH_GOLD, LESSON, WORTH_MORE = "checkpoint", "checkpoint with gold", "lesson", 1.0
 
@@ -52,28 +50,29 @@ def watched_loss(trainer: Trainer, held_out: HeldOut) -> float:
     return loss
 
 
+def needs_merging(trained: SegmentationNetwork, held_out: HeldOut) -> bool:
+    """Whether a plain mean won't do. With a small gain, even a short merge takes on most of the labels' mistakes."""
+    return not held_out.learns_day and mean_of(held_out.gains(plain(trained))) >= SMALL_GAIN
+
+
 def choose(merge: Merge, held_out: HeldOut, max_clean_loss: float) -> tuple[list[Step], Step | None]:
     """All steps, the longest first, and the one at which the weights are left."""
-    model, least_margin = plain(merge.network), 2 * SPREAD / len(held_out.clean) ** 0.5
+    model = plain(merge.network)
     tried: list[Step] = []
-    straight = False
     with progress_bar("choosing", len(SHARES)) as advance:
         for share in SHARES:
-            merge.go(share, straight)
-            loss, margin = held_out.day_loss(model)
-            tried.append(Step(share, mean_of(held_out.gains(model)), loss, max(margin, share * least_margin)))
-            # Even a short merge takes on most of the labels' mistakes.
-            straight = tried[0].gain < SMALL_GAIN
+            merge.go(share)
+            tried.append(Step(share, mean_of(held_out.gains(model)), *held_out.day_loss(model, share)))
             advance(len(tried), "")
     chosen = best_of(tried, max_clean_loss)
-    merge.go(chosen.share if chosen else 0, straight)
+    merge.go(chosen.share if chosen else 0)
     return tried, chosen
 
 
 def best_of(tried: Sequence[Step], max_clean_loss: float) -> Step | None:
-    """`tried` has the longest first."""
+    """`tried` starts with the whole step."""
     allowed = [step for step in tried if step.useful and step.is_safe(max_clean_loss)]
-    if max(step.gain for step in tried) < SMALL_GAIN:
+    if tried[0].gain < SMALL_GAIN:
         allowed = [step for step in allowed if step.share <= CAUTIOUS] or allowed[-1:]
     return next((step for step in allowed if step.gain >= NEAR_BEST * max(each.gain for each in allowed)), None)
 

@@ -224,7 +224,8 @@ class _Run:
 
     def _merge(self) -> Merge:
         cache, learnt = self.cache, self.cache.chosen(clean=False, held_out=False)
-        day = [] if cache.learns_day else evenly(cache.chosen(clean=True, held_out=False), MERGED_FRAMES)
+        clean = evenly(cache.chosen(clean=True, held_out=False), MERGED_FRAMES)
+        day = clean if choosing.needs_merging(self.network, self.held_out) else []
         lights = ([entry for entry in learnt if light_of(entry) == light] for light in range(3))
         drives = [entry for each in lights for entry in evenly(each, MERGED_FRAMES)]
         return Merge(self.network, self.trainer.weights, self.trainer.start, *map(cache.examples, (day, drives)))

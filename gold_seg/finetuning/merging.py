@@ -42,14 +42,13 @@ class Merge:
         self.day, self.drives = measured(day, 0), measured(drives if day else (), 1)
 
     @torch.no_grad()
-    def go(self, share: float, straight: bool = False) -> None:
-        """Go this share of the way in a direction that the day and the drives use alike, or `straight` in all."""
+    def go(self, share: float) -> None:
+        """Go this share of the way in a direction that the day and the drives use alike."""
         part_way(self.weights, self.old, self.trained, share)
-        for name in self.day.keys() & self.drives.keys() if 0 < share < 1 and not straight else ():
-            old, (day, drives) = (
-                self.old[name],
-                (each[name].products.cpu().double() for each in (self.day, self.drives)),
-            )
+        for name in self.day.keys() & self.drives.keys() if 0 < share < 1 else ():
+            # In doubles one layer at a time, since a large model's moments take more memory than its weights.
+            day, drives = (each[name].products.cpu().double() for each in (self.day, self.drives))
+            old = self.old[name]
             squares = (day + drives).diagonal(0, 1, 2)
             floor = torch.diag_embed(FLOOR * (squares + FLOOR * squares.mean()) + 1e-30)
             change = as_rows((self.trained[name] - old).cpu().double(), day)

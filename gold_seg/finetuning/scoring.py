@@ -17,6 +17,8 @@ from gold_seg.streams.sampling import evenly
 
 #: The source model is surer than it is right. At its own odds, clean frames seemed to lose thrice what labels showed.
 SOFTER = 1.5
+#: At the whole step, one frame's loss deviates by at least this much. A few frames that lack a rare class agree more.
+SPREAD = 1.0
 #: During training, so many clean frames are scored.
 WATCHED_FRAMES = 8
 #: From the network's input to its logits.
@@ -55,14 +57,18 @@ class HeldOut:
             found[name] = _change(self.before[name], self._counts(model, examples)).value
         return found
 
-    def day_loss(self, model: Model) -> Loss:
-        """A few labels don't vouch for the other frames, so the worse of the two kinds counts."""
+    def day_loss(self, model: Model, share: float = 0.0) -> Loss:
+        """`share` is how far the model has gone toward the trained weights, which sets the least margin.
+
+        A few labels don't vouch for the other frames, so the worse of the two kinds counts.
+        """
         after, losses = self._counts(model, self.clean, expected=not self.learns_day), []
         for part in (range(len(after)), self.labelled):
             if len(part) >= min(2, len(after)):
                 change = _change(self.day_before[part], after[part])
                 losses.append(Loss(-change.value, 2 * change.error if change.freedom >= 1 else abs(change.value)))
-        return max(losses)
+        value, margin = max(losses)
+        return Loss(value, max(margin, 2 * share * SPREAD / len(after) ** 0.5))
 
     def quick_day_loss(self, model: Model) -> float:
         part = evenly(range(len(self.clean)), WATCHED_FRAMES)

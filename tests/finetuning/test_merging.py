@@ -11,7 +11,6 @@ from gold_seg.core.state import snapshot
 from gold_seg.finetuning import choosing
 from gold_seg.finetuning.examples import Example, packed, unpacked
 from gold_seg.finetuning.merging import Merge
-from gold_seg.finetuning.scoring import Loss
 from gold_seg.models.segmentation.networks import as_network
 
 
@@ -72,19 +71,7 @@ def test_a_layer_whose_inputs_are_all_zero_gets_the_plain_mean():
     assert_close(merge.weights["1.weight"], merge.old["1.weight"].lerp(merge.trained["1.weight"], 0.4))
 
 
-def held_out(frames, gain):
-    return SimpleNamespace(clean=range(frames), gains=lambda _: {"night": gain}, day_loss=lambda _: Loss(0.2, 0))
-
-
-@pytest.mark.parametrize(("frames", "limit", "share"), [(4, 0.5, 0.7), (16, 0.5, 1), (4, 1, 1)])
-def test_few_clean_frames_that_agree_do_not_vouch_for_a_long_step(frames, limit, share):
-    merge, _ = merging(0, lambda: nn.Conv2d(3, 2, 1))
-    assert choosing.choose(merge, held_out(frames, 9), limit)[1].share == share
-
-
-@pytest.mark.parametrize(("gain", "straight"), [(2, True), (9, False)])
-def test_a_model_that_gains_little_takes_a_plain_mean(gain, straight):
-    merge, _ = merging(0, lambda: nn.Conv2d(3, 2, 1))
-    share = choosing.choose(merge, held_out(4, gain), 0.5)[1].share
-    mean = merge.old["0.weight"].lerp(merge.trained["0.weight"], share)
-    assert share < 1 and torch.allclose(merge.weights["0.weight"], mean) == straight
+@pytest.mark.parametrize(("gain", "learns_day", "merged"), [(2, False, False), (9, False, True), (9, True, False)])
+def test_a_model_that_gains_little_or_learns_the_day_takes_a_plain_mean(gain, learns_day, merged):
+    held_out = SimpleNamespace(gains=lambda _: {"night": gain}, learns_day=learns_day)
+    assert choosing.needs_merging(None, held_out) == merged

@@ -188,16 +188,20 @@ def test_expected_counts_are_the_mean_over_drawn_labels():
     np.testing.assert_allclose(expected_overlaps(np.moveaxis(odds, -1, 0), predicted), np.mean(drawn, 0), atol=0.2)
 
 
-@pytest.mark.parametrize(("error", "safe"), [(0.4, False), (0.2, True)])
-def test_a_loss_within_the_limit_is_not_safe_if_few_frames_leave_it_in_doubt(monkeypatch, error, safe):
+@pytest.mark.parametrize(
+    ("frames", "share", "error", "safe"),
+    [(4, 0.1, 0.4, False), (4, 0.1, 0.2, True), (4, 0.7, 0, False), (4, 0.55, 0, True), (16, 1, 0, True)],
+)
+def test_a_loss_within_the_limit_is_not_safe_if_few_frames_leave_it_in_doubt(monkeypatch, frames, share, error, safe):
+    """Even frames that agree, with an error of 0, don't vouch for a long step."""
     predictor = load_predictor(resolve({}, {"model": str(STREET_CONFIG), "checkpoint": str(STREET_WEIGHTS)}))
     network = predictor.network
-    images = (network.from_pixels(each[None]) for each in scenes(2, 0)[0])
+    images = (network.from_pixels(each[None]) for each in scenes(frames, 0)[0])
     held_out = scoring.HeldOut(
         predictor, {}, [example_of(network, each, network(each).logits) for each in images], False
     )
     monkeypatch.setattr(scoring, "_change", lambda *_: Change(-0.4, error, 3))
-    assert Step(1, 9, *held_out.day_loss(scoring.plain(network))).is_safe(0.5) == safe
+    assert Step(share, 9, *held_out.day_loss(scoring.plain(network), share)).is_safe(0.5) == safe
 
 
 def test_a_step_gets_no_benefit_of_the_doubt():
@@ -250,6 +254,7 @@ def test_overruled_targets_stay_probabilities_and_keep_what_the_ids_cannot_tell(
         ([5, 9, 9, 6], [0, 0, 0, 0], 0.55),
         ([8, 9, 9, 6], [2, 1, 0.6, 0.5], 0.25),
         ([4, 4, 3, 1], [0, 0, 0, 0], 0.4),
+        ([4, 6, 6, 1], [0, 0, 0, 0], 0.4),
         ([2, 1, 0, 0], [0, 0, 0, 0], 0.55),
         ([9, 0, 0, 0], [1, 0, 0, 0], None),
     ],

@@ -19,7 +19,9 @@ from gold_seg.models.devices import area_scaled
 from gold_seg.models.segmentation.class_map import ClassMap
 from gold_seg.progress import progress_bar
 
-STEPS, PATCHES_A_STEP, RATE, PENALTY = 300, 2048, 3e-3, 0.02
+STEPS, PATCHES_A_STEP, RATE = 300, 2048, 3e-3
+#: On the squared weights. With less, the head takes street lamps for traffic lights. With more, it drops rare classes.
+PENALTY = 0.1
 #: A class weighs its frequency to the power −BALANCE.
 BALANCE = 0.5
 #: The mentor knows the classes that lead in at least this many patches of the clean frames.

@@ -12,7 +12,9 @@ from gold_seg.methods.source_data import Calibration
 from gold_seg.models.segmentation.base import SegmentationNetwork
 from gold_seg.progress import progress_bar
 
-SHARES, WATCHED_SHARE = (1.0, 0.85, 0.7, 0.55, 0.4, 0.3, 0.2, 0.1), 0.7
+SHARES = (1.0, 0.85, 0.7, 0.55, 0.4, 0.3, 0.2, 0.1)
+#: A plain mean of this share needs no moments, and costs the day about as much as a merge of 40 %.
+WATCHED_SHARE = 0.3
 #: A step is useful if it gains this much mIoU.
 USEFUL = 0.5
 #: The longest step with this much of the best gain is taken. A few frames can't rank those, and true labels favour it.

@@ -26,7 +26,7 @@ from gold_seg.storage import load_tree, save_tree
 logger = logging.getLogger(__name__)
 #: At the full rate, a step in a random direction changes the answers by this root of a Kullback-Leibler divergence.
 NOISE, LOWEST_RATE, HIGHEST_RATE = 0.1, 0.001, 0.02
-#: A shorter run than this has a higher rate, and a longer one a weaker pull.
+#: A shorter run than this has a higher rate. A longer one has a far weaker pull, which would undo its learning.
 USUAL_STEPS = 400
 #: With replay, a step at the full rate takes this share of the way back to the source's weights, which stops drift.
 PULL = 0.0075
@@ -80,7 +80,7 @@ class Trainer(Stateful):
         rate = min(max(rate * max(USUAL_STEPS / planned, 1) ** 0.5, LOWEST_RATE), HIGHEST_RATE)
         amp = precision.worth_training_in(network.device) and precision.gradients_hold(self._sample_gradients)
         self.rate, self.amp = processes.by_first(lambda: (rate, amp))
-        self.pull = PULL * min(USUAL_STEPS / planned, 1) ** 0.5 if source else 0.0
+        self.pull = PULL * min(USUAL_STEPS / planned, 1) ** 2 if source else 0.0
 
     def _sensitivity(self, images: Tensor) -> float:
         """How far the answers move for each unit of rate, in a step of the optimiser in a random direction."""

@@ -110,3 +110,17 @@ def test_a_day_that_suffers_gets_more_replay_and_stays_nearer_to_the_source(tmp_
         return (student.network(images).logits - student.source(images).logits).std(1).mean()
 
     assert distance(3) < 0.8 * distance(0)
+
+
+def test_a_longer_run_keeps_more_of_what_it_learnt_first(monkeypatch, tmp_path):
+    """With a pull that adds up over the steps, more frames taught no more."""
+    monkeypatch.setattr(trainer, "USUAL_STEPS", 20)
+    monkeypatch.setattr(trainer.Trainer, "_step", lambda *_: 0.0)
+
+    def kept(steps):
+        student = learner(steps)
+        student.weights["2.bias"].data += 1
+        student.train(tmp_path / str(steps))
+        return (student.weights["2.bias"] - student.start["2.bias"]).mean()
+
+    assert kept(20) < kept(40) < kept(80) < 1

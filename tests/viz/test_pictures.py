@@ -154,7 +154,7 @@ from PIL import ImageGrab
 import gold_seg.viz.report
 from tests.viz.synthetic import pictures, shot
 drawn = pictures(Path(sys.argv[1]), show=True)
-for _ in range(200):
+for _ in range(2000):  # a busy machine takes long to open the window
     drawn.add(shot(0, size=(240, 480)))
     if sum(n for n, colour in ImageGrab.grab().getcolors(1 << 20) if colour == (150, 0, 0)) > 40_000:
         break

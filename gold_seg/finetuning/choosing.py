@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from gold_seg.core.state import snapshot
+from gold_seg.finetuning.examples import Example
 from gold_seg.finetuning.labelling import correcting
 from gold_seg.finetuning.merging import Merge
 from gold_seg.finetuning.scoring import HeldOut, mean_of, plain
@@ -42,6 +43,10 @@ class Step(NamedTuple):
     def useful(self) -> bool:
         return self.gain >= USEFUL
 
+    @property
+    def gains_little(self) -> bool:
+        return self.gain < SMALL_GAIN
+
 
 def watched_loss(trainer: Trainer, held_out: HeldOut) -> float:
     """What the day would lose if training ended here."""
@@ -52,19 +57,19 @@ def watched_loss(trainer: Trainer, held_out: HeldOut) -> float:
     return loss
 
 
-def needs_merging(trained: SegmentationNetwork, held_out: HeldOut) -> bool:
-    """Whether a plain mean won't do. With a small gain, even a short merge takes on most of the labels' mistakes."""
-    return not held_out.learns_day and mean_of(held_out.gains(plain(trained))) >= SMALL_GAIN
-
-
-def choose(merge: Merge, held_out: HeldOut, max_clean_loss: float) -> tuple[list[Step], Step | None]:
-    """All steps, the longest first, and the one at which the weights are left."""
+def choose(
+    merge: Merge, day: Sequence[Example], drives: Sequence[Example], held_out: HeldOut, max_clean_loss: float
+) -> tuple[list[Step], Step | None]:
+    """All steps, the longest first, and the one at which the weights are left. `day` and `drives` are for the merge."""
     model = plain(merge.network)
     tried: list[Step] = []
     with progress_bar("choosing", len(SHARES)) as advance:
         for share in SHARES:
             merge.go(share)
             tried.append(Step(share, mean_of(held_out.gains(model)), *held_out.day_loss(model, share)))
+            # With a small gain, even a short merge takes on most of the labels' mistakes, so a plain mean is better.
+            if share == 1 and not (tried[0].gains_little or held_out.learns_day):
+                merge.measure(day, drives)
             advance(len(tried), "")
     chosen = best_of(tried, max_clean_loss)
     merge.go(chosen.share if chosen else 0)
@@ -74,7 +79,7 @@ def choose(merge: Merge, held_out: HeldOut, max_clean_loss: float) -> tuple[list
 def best_of(tried: Sequence[Step], max_clean_loss: float) -> Step | None:
     """`tried` starts with the whole step."""
     allowed = [step for step in tried if step.useful and step.is_safe(max_clean_loss)]
-    if tried[0].gain < SMALL_GAIN:
+    if tried[0].gains_little:
         allowed = [step for step in allowed if step.share <= CAUTIOUS] or allowed[-1:]
     return next((step for step in allowed if step.gain >= NEAR_BEST * max(each.gain for each in allowed)), None)
 

@@ -200,7 +200,7 @@ class _Run:
 
     def finish(self) -> Finetuned:
         limit, path = self.options.max_clean_loss, self.folder / checkpoint.FILE_NAME
-        tried, step = choosing.choose(self._merge(), self.held_out, limit)
+        tried, step = self._chosen(limit)
         options: dict[str, Option] = {}
         written: list[Path] = []
         if step:
@@ -222,13 +222,13 @@ class _Run:
             raise UserError(_why_none(tried, limit, self.folder, notes["deploy"]))
         return Finetuned(path, written[-1] if calibration else None, notes, self._compared())
 
-    def _merge(self) -> Merge:
+    def _chosen(self, limit: float) -> tuple[list[Step], Step | None]:
         cache, learnt = self.cache, self.cache.chosen(clean=False, held_out=False)
-        clean = evenly(cache.chosen(clean=True, held_out=False), MERGED_FRAMES)
-        day = clean if choosing.needs_merging(self.network, self.held_out) else []
+        day = evenly(cache.chosen(clean=True, held_out=False), MERGED_FRAMES)
         lights = ([entry for entry in learnt if light_of(entry) == light] for light in range(3))
         drives = [entry for each in lights for entry in evenly(each, MERGED_FRAMES)]
-        return Merge(self.network, self.trainer.weights, self.trainer.start, *map(cache.examples, (day, drives)))
+        merge = Merge(self.network, self.trainer.weights, self.trainer.start)
+        return choosing.choose(merge, cache.examples(day), cache.examples(drives), self.held_out, limit)
 
     def _batches(self, kind: Any, drives: Sequence[Entry], processes: Processes = ALONE) -> Any:
         cache, clean = self.cache, self.cache.chosen(clean=True, held_out=False)

@@ -20,26 +20,26 @@ FLOOR = 1e-6
 
 
 class Merge:
-    """`weights` hold the trained values at first. Without `day` or `drives`, each step is a plain mean."""
+    """`weights` hold the trained values at first. Until `measure` has been called, each step is a plain mean."""
 
     def __init__(
-        self,
-        network: SegmentationNetwork,
-        weights: Mapping[str, nn.Parameter],
-        old: Mapping[str, Tensor],
-        day: Sequence[Example],
-        drives: Sequence[Example],
+        self, network: SegmentationNetwork, weights: Mapping[str, nn.Parameter], old: Mapping[str, Tensor]
     ) -> None:
-        def measured(examples: Sequence[Example], share: float) -> dict[str, Moments]:
-            def show() -> None:
-                for each in examples:
-                    network(unpacked(network, each.frame))
-
-            part_way(weights, old, self.trained, share)
-            return moments_of(network.model, weights, show)
-
         self.network, self.weights, self.old, self.trained = network, weights, old, snapshot(weights)
-        self.day, self.drives = measured(day, 0), measured(drives if day else (), 1)
+        self.day: dict[str, Moments] = {}
+        self.drives: dict[str, Moments] = {}
+
+    def measure(self, day: Sequence[Example], drives: Sequence[Example]) -> None:
+        """The layers' inputs, of the old weights by day and of the trained ones on the drives."""
+        self.day, self.drives = self._moments(day, 0), self._moments(drives, 1)
+
+    def _moments(self, examples: Sequence[Example], share: float) -> dict[str, Moments]:
+        def show() -> None:
+            for each in examples:
+                self.network(unpacked(self.network, each.frame))
+
+        part_way(self.weights, self.old, self.trained, share)
+        return moments_of(self.network.model, self.weights, show)
 
     @torch.no_grad()
     def go(self, share: float) -> None:

@@ -22,9 +22,10 @@ from gold_seg.streams.sampling import evenly
 #: A crop's height and width, in heights of the frame. A model tells road from sky by what lies above and below.
 CROP, LEAST_SIDE = (1, 5 / 16), 128
 ZOOM, REPLAY_ZOOM = 1.3, 1.6
-TEMPERATURE = 0.5
+#: Labels are all but hard. A soft one gives rare classes a share of every dark patch, where they are then painted.
+TEMPERATURE = 0.1
 #: A class weighs its share of the pixels to the power −BALANCE. More finds people where there are none.
-BALANCE = 0.15
+BALANCE = 0.25
 #: The crops of one step. Those that are replayed come last.
 KINDS = ("drive", "drive", "drive", "worsened", "pasted", "distorted", "replayed", "replayed")
 #: The chance that a crop which may be distorted further is.

@@ -1,6 +1,6 @@
 """How a changed model does on the held-out frames, against the source model."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from gold_seg.comparison.changes import Change, blocks_of, from_blocks, summed
-from gold_seg.core.iou import overlaps
+from gold_seg.core.iou import judged, overlaps
 from gold_seg.finetuning.examples import Example, unpacked
 from gold_seg.models.predictors.base import Predictor
 from gold_seg.models.segmentation.base import SegmentationNetwork
@@ -43,6 +43,7 @@ class HeldOut:
         #: Where a gain counts.
         self.conditions = dict(drives) | ({"clean frames": clean} if learns_day else {})
         self.labelled = [at for at, each in enumerate(clean) if each.truth is not None]
+        self.recurring = _recurring(source.merged(each.target.float()) for each in clean)
         own = plain(self.network)
         self.before = {name: self._counts(own, examples) for name, examples in self.conditions.items()}
         self.day_before = self._counts(own, clean, expected=not learns_day)
@@ -90,7 +91,7 @@ class HeldOut:
                 counts.append(overlaps(ids, _ids(logits, ids.shape), wanted.shape[1]))
             elif expected:
                 odds = F.interpolate(wanted / SOFTER, scale_factor=2, mode="bilinear").softmax(1)[0]
-                counts.append(expected_overlaps(odds.numpy(), _ids(logits, odds.shape[1:])))
+                counts.append(expected_overlaps(odds.numpy(), _ids(logits, odds.shape[1:])) * self.recurring)
             else:
                 counts.append(overlaps(wanted[0].argmax(0).numpy(), _ids(logits, wanted.shape[2:]), wanted.shape[1]))
         return np.stack(counts)
@@ -107,6 +108,17 @@ def mean_of(gains: Mapping[str, float]) -> float:
 
 def _change(before: np.ndarray, after: np.ndarray) -> Change:
     return from_blocks(summed(np.stack([before, after], 1), blocks_of(range(len(before))))).mean
+
+
+def _recurring(targets: Iterable[Tensor]) -> np.ndarray:
+    """Which classes (C,) lead in enough cells of two frames.
+
+    Softened odds give some of every frame to an absent class, whose IoU of 0 would dilute any loss. A class in one
+    frame alone is one object, which a slight change may flip.
+    """
+    maps = ((each[0].argmax(0).numpy(), each.shape[1]) for each in targets)
+    frames = np.sum([judged(overlaps(ids, ids, classes)) for ids, classes in maps], 0)
+    return frames >= min(2, frames.max())
 
 
 def expected_overlaps(odds: np.ndarray, predicted: np.ndarray) -> np.ndarray:

@@ -36,7 +36,7 @@ WARM_UP_STEPS, SAMPLE_BATCHES, DAY_BATCHES = 20, 4, 12
 #: Training has diverged if the mean loss of `WINDOW` steps is this many times the least so far.
 WINDOW, DIVERGED = 25, 1.6
 #: So often in a run the day is scored. A loss above `WATCHED_LOSS` mIoU gives replay more weight, up to `MOST_REPLAY`.
-WATCHES, WATCHED_LOSS, REPLAY_FACTOR, MOST_REPLAY = 10, 0.5, 1.4, 3.0
+WATCHES, WATCHED_LOSS, REPLAY_FACTOR, MOST_REPLAY = 10, 0.35, 1.4, 3.0
 #: A CPU takes so many crops at a time, whose maps stay in its cache.
 CPU_CROPS = 2
 SAVE_EVERY_SECONDS = 60

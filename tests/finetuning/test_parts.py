@@ -1,5 +1,7 @@
 import copy
 from functools import partial
+from types import SimpleNamespace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -202,6 +204,52 @@ def test_a_loss_within_the_limit_is_not_safe_if_few_frames_leave_it_in_doubt(mon
     )
     monkeypatch.setattr(scoring, "_change", lambda *_: Change(-0.4, error, 3))
     assert Step(share, 9, *held_out.day_loss(scoring.plain(network), share)).is_safe(0.5) == safe
+
+
+def day_loss(before, after, classes=3):
+    """The estimate for a model whose maps of ids (N, 16, 16) change so."""
+
+    def answering(maps):
+        logits = 4.0 * F.one_hot(maps, classes).movedim(-1, 1)
+        return lambda images: logits[round(10 * images.mean().item())][None]
+
+    network, source = as_network(nn.Conv2d(3, classes, 1), pixels=Pixels()), answering(before)
+    frames = (torch.full((1, 3, 16, 16), at / 10) for at in range(len(before)))
+    clean = [example_of(network, each, source(each)) for each in frames]
+    with patch.object(scoring, "plain", lambda _: source):
+        held_out = scoring.HeldOut(SimpleNamespace(network=network, merged=lambda each: each), {}, clean, False)
+    return held_out.day_loss(answering(after)).value
+
+
+def streets(with_object):
+    """Four frames of classes 0 and 1, of which the first few hold an object of class 2, and the same without it."""
+    without = (torch.arange(16) // 8).expand(4, 16, 16)
+    maps = without.clone()
+    maps[:with_object, :4, :4] = 2
+    return maps, without
+
+
+def test_classes_that_no_clean_frame_shows_do_not_dilute_the_days_loss():
+    assert day_loss(*streets(4), classes=19) > day_loss(*streets(4)) / 3 > 3
+
+
+def test_the_loss_of_a_class_counts_once_two_frames_show_it():
+    assert day_loss(*streets(1)) < 1 < 5 < day_loss(*streets(2))
+
+
+def test_a_day_whose_frames_share_no_class_is_still_judged():
+    maps = torch.arange(3)[:, None, None].expand(3, 16, 16)
+    assert day_loss(maps, maps.roll(1, 0)) > 50
+
+
+def test_a_rare_class_is_not_taught_where_it_comes_second():
+    network = as_network(small().eval(), pixels=Pixels())
+    odds = torch.tensor([0.55, 0.0, 0.45])[None, :, None, None].repeat(1, 1, 32, 32)
+    sure = F.one_hot(torch.arange(32) // 16, 3).T[None, :, None].expand_as(odds)
+    unsure, usual = (Example(packed(network, torch.rand(1, 3, 64, 64)), (each + 1e-4).log()) for each in (odds, sure))
+    crops = Crops(network, [unsure, *[usual] * 99])
+    assert crops.class_weights.argmax() == 2
+    assert not (crops(unsure).wanted * crops.class_weights).argmax(1).any()
 
 
 def test_a_step_gets_no_benefit_of_the_doubt():

@@ -18,6 +18,8 @@ from gold_seg.streams.base import Sample, Stream
 MOST_FRAMES, FEWEST_FRAMES = 2000, 32
 #: A run takes this many steps times the root of its count of frames.
 STEPS_A_ROOT, FEWEST_STEPS = 60, 20
+#: So many frames count for each replayed one. In a longer run, replay knows its few by heart and the day drifts.
+FRAMES_A_REPLAYED = 20
 #: A lesson takes at most so many, and its calibration this share of its own.
 LESSON_STEPS, CALIBRATION_SHARE = 800, 0.4
 #: The part of --minutes that picking and labelling may take.
@@ -30,7 +32,9 @@ CUTTING = 0.015
 REPLAY_COST = 1.1
 
 
-def steps_for(frames: int) -> int:
+def steps_for(drives: int, clean: int, learns_day: bool) -> int:
+    """From the counts of frames that are not held out."""
+    frames = drives + clean if learns_day else min(drives, FRAMES_A_REPLAYED * clean)
     return 10 * round(STEPS_A_ROOT * frames**0.5 / 10)
 
 

@@ -73,8 +73,8 @@ class Preparation:
             pace.labelling(mentored, len(due) - mentored),
             sum(each.held_out for each in cache.entries),
         )
-        learnt = sum(not each.held_out and (cache.learns_day or not each.clean) for each in cache.entries)
-        steps = options.steps or steps_for(learnt)
+        drives, clean = (len(cache.chosen(clean=kind, held_out=False)) for kind in (False, True))
+        steps = options.steps or steps_for(drives, clean, cache.learns_day)
         if options.minutes and not options.steps:
             steps = pace.steps_within(60 * options.minutes - (time.monotonic() - started) - labelling, steps, held_out)
         # What a run has planned holds when it is resumed.

@@ -24,6 +24,7 @@ from gold_seg.finetuning.gathering import plausible
 from gold_seg.finetuning.labelling import example_of, overruled, with_truth
 from gold_seg.finetuning.optimizer import WhitenedAdam
 from gold_seg.finetuning.picking import Novelty, hold_out
+from gold_seg.finetuning.planning import steps_for
 from gold_seg.finetuning.recipe import FinetuneSettings, write_recipe
 from gold_seg.finetuning.scoring import expected_overlaps
 from gold_seg.models.predictors.frames import network_inputs
@@ -272,6 +273,15 @@ def test_a_step_gets_no_benefit_of_the_doubt():
 def test_the_simplest_way_to_deploy_wins_a_tie_and_none_may_cost_the_day(gains, losses, advised):
     options = (Option({"night": gain}, loss) for gain, loss in zip(gains, losses, strict=True))
     assert to_deploy(dict(zip(("alone", "gold", "lesson"), options, strict=True)), 0.5) == advised
+
+
+def test_steps_grow_with_the_drives_as_far_as_the_clean_frames_can_hold_the_day():
+    few, many, borrowed = (
+        [steps_for(drives, clean, learns_day) for drives in (60, 250, 1000, 2000)]
+        for clean, learns_day in ((14, False), (100, False), (14, True))
+    )
+    assert few[:2] == many[:2] and few[1] < few[2] == few[3] < many[2]
+    assert min(np.diff(many)) > 0 and min(np.diff(borrowed)) > 0
 
 
 def test_no_condition_is_drowned_by_a_larger_one():

@@ -20,7 +20,8 @@ WATCHED_SHARE = 0.3
 USEFUL = 0.5
 #: The longest step with this much of the best gain is taken. A few frames can't rank those, and true labels favour it.
 NEAR_BEST = 0.8
-#: A model whose trained weights gain less than this is about as good as its labels, so it goes at most so far.
+#: A model whose trained weights gain less than this is about as good as its labels. A longer step would mostly
+#: learn their mistakes, so it takes the one that gains most, and goes at most so far.
 SMALL_GAIN, CAUTIOUS = 5.0, 0.4
 #: With its margin added, the day's loss may pass the limit by this much.
 SLACK = 0.5
@@ -80,7 +81,8 @@ def best_of(tried: Sequence[Step], max_clean_loss: float) -> Step | None:
     """`tried` starts with the whole step."""
     allowed = [step for step in tried if step.useful and step.is_safe(max_clean_loss)]
     if tried[0].gains_little:
-        allowed = [step for step in allowed if step.share <= CAUTIOUS] or allowed[-1:]
+        short = [step for step in allowed if step.share <= CAUTIOUS] or allowed[-1:]
+        return max(short, key=lambda step: step.gain, default=None)
     return next((step for step in allowed if step.gain >= NEAR_BEST * max(each.gain for each in allowed)), None)
 
 

@@ -73,8 +73,8 @@ class Preparation:
             pace.labelling(mentored, len(due) - mentored),
             sum(each.held_out for each in cache.entries),
         )
-        drives, clean = (len(cache.chosen(clean=kind, held_out=False)) for kind in (False, True))
-        steps = options.steps or steps_for(drives, clean, cache.learns_day)
+        learnt, replayed = (len(cache.chosen(clean=kind, held_out=False)) for kind in (False, True))
+        steps = options.steps or steps_for(learnt, replayed, cache.learns_day)
         if options.minutes and not options.steps:
             steps = pace.steps_within(60 * options.minutes - (time.monotonic() - started) - labelling, steps, held_out)
         # What a run has planned holds when it is resumed.

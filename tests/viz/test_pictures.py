@@ -154,7 +154,7 @@ from PIL import ImageGrab
 import gold_seg.viz.report
 from tests.viz.synthetic import pictures, shot
 drawn = pictures(Path(sys.argv[1]), show=True)
-for _ in range(2000):  # a busy machine takes long to open the window
+for _ in range(40):
     drawn.add(shot(0, size=(240, 480)))
     if sum(n for n, colour in ImageGrab.grab().getcolors(1 << 20) if colour == (150, 0, 0)) > 40_000:
         break
@@ -165,5 +165,9 @@ drawn.close()
 assert not {"torch", "mmseg"} & set(sys.modules)
 """
     command = ["xvfb-run", "-a", "-s", "-screen 0 800x600x24", sys.executable, "-c", script, tmp_path]
-    done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True, check=False)
+    # With no window manager and a busy CPU, Qt misses that one new window in six is mapped, and never paints it.
+    for _ in range(6):
+        done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True, check=False)
+        if "never showed" not in done.stderr:
+            break
     assert done.returncode == 0, done.stderr

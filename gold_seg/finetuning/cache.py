@@ -94,6 +94,10 @@ class Cache:
                     shutil.copyfile(self.folder / name, partial)
         return replace(self, folder=folder)
 
+    def counts_to_learn(self) -> tuple[int, int]:
+        """Of the drives' frames and of the clean ones, without those that are held out."""
+        return len(self.chosen(clean=False, held_out=False)), len(self.chosen(clean=True, held_out=False))
+
     def chosen(self, clean: bool, held_out: bool) -> list[Entry]:
         return [entry for entry in self.entries if (entry.clean, entry.held_out) == (clean, held_out)]
 

@@ -94,14 +94,14 @@ class Option(NamedTuple):
 
 
 def as_it_is(network: SegmentationNetwork, held_out: HeldOut) -> Option:
-    return Option(held_out.gains(plain(network)), held_out.day_loss(plain(network)).value)
+    return Option(held_out.gains(plain(network)), held_out.day_loss(plain(network), share=1).value)
 
 
 def under_gold(network: SegmentationNetwork, held_out: HeldOut, calibration: Calibration | None = None) -> Option:
     with correcting(network, calibration) as gold:
         gains = held_out.gains(gold.step, gold.reset)
         gold.reset()
-        return Option(gains, held_out.day_loss(gold.step).value)
+        return Option(gains, held_out.day_loss(gold.step, share=1).value)
 
 
 def to_deploy(options: Mapping[str, Option], max_clean_loss: float) -> str | None:

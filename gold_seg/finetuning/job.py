@@ -254,8 +254,9 @@ class _Run:
 
     def _notes(self, tried: Sequence[Step], step: Step | None) -> dict[str, Any]:
         cache, trainer = self.cache, self.trainer
-        frames = {"drives": len(cache.chosen(False, False)), "drives_aside": sum(map(len, self.conditions.values()))}
-        frames |= {"clean": len(cache.chosen(True, False)), "clean_aside": len(self.clean)}
+        drives, clean = cache.counts_to_learn()
+        frames = {"drives": drives, "drives_aside": sum(map(len, self.conditions.values()))}
+        frames |= {"clean": clean, "clean_aside": len(self.clean)}
         labelled = sum(bool(entry.label) for entry in self.clean)
         unlimited = choosing.best_of(tried, math.inf)
         return {

@@ -73,8 +73,7 @@ class Preparation:
             pace.labelling(mentored, len(due) - mentored),
             sum(each.held_out for each in cache.entries),
         )
-        learnt, replayed = (len(cache.chosen(clean=kind, held_out=False)) for kind in (False, True))
-        steps = options.steps or steps_for(learnt, replayed, cache.learns_day)
+        steps = options.steps or steps_for(*cache.counts_to_learn(), cache.learns_day)
         if options.minutes and not options.steps:
             steps = pace.steps_within(60 * options.minutes - (time.monotonic() - started) - labelling, steps, held_out)
         # What a run has planned holds when it is resumed.
@@ -145,12 +144,12 @@ class Preparation:
 
 
 def _print_plan(cache: Cache, due: int, *seconds: float) -> None:
-    learnt = [len(cache.chosen(clean, held_out=False)) for clean in (False, True)]
+    drives, clean = cache.counts_to_learn()
     labelling, training, ending = (each / 60 for each in seconds)
     steps = cache.plan["steps"]
     lines = [
-        f"Plan: learn {learnt[0]} frames of the drives and {learnt[1]} clean ones, and hold out "
-        f"{len(cache.entries) - sum(learnt)}. Expect about {max(1, round(sum(seconds) / 60))} min in all:",
+        f"Plan: learn {drives} frames of the drives and {clean} clean ones, and hold out "
+        f"{len(cache.entries) - drives - clean}. Expect about {max(1, round(sum(seconds) / 60))} min in all:",
         f"  {labelling:5.1f} min to label {due} frames",
         f"  {training:5.1f} min for {steps} steps of training",
         f"  {ending:5.1f} min for a lesson of {lesson_steps(steps)} steps, and to judge both",

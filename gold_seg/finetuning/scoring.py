@@ -1,6 +1,7 @@
 """How a changed model does on the held-out frames, against the source model."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +44,6 @@ class HeldOut:
         #: Where a gain counts.
         self.conditions = dict(drives) | ({"clean frames": clean} if learns_day else {})
         self.labelled = [at for at, each in enumerate(clean) if each.truth is not None]
-        self.recurring = _recurring(source.merged(each.target.float()) for each in clean)
         own = plain(self.network)
         self.before = {name: self._counts(own, examples) for name, examples in self.conditions.items()}
         self.day_before = self._counts(own, clean, expected=not learns_day)
@@ -58,7 +58,7 @@ class HeldOut:
             found[name] = _change(self.before[name], self._counts(model, examples)).value
         return found
 
-    def day_loss(self, model: Model, share: float = 0.0) -> Loss:
+    def day_loss(self, model: Model, share: float) -> Loss:
         """`share` is how far the model has gone toward the trained weights, which sets the least margin.
 
         A few labels don't vouch for the other frames, so the worse of the two kinds counts.
@@ -76,6 +76,18 @@ class HeldOut:
         after = self._counts(model, [self.clean[at] for at in part], expected=not self.learns_day)
         return -_change(self.day_before[part], after).value
 
+    @cached_property
+    def _recurring(self) -> np.ndarray:
+        """Which classes (C,) lead in enough cells of two clean frames.
+
+        Softened odds give some of every frame to an absent class, whose IoU of 0 would dilute any loss. A class in one
+        frame alone is one object, which a slight change may flip.
+        """
+        targets = (self.source.merged(each.target.float()) for each in self.clean)
+        maps = ((each[0].argmax(0).numpy(), each.shape[1]) for each in targets)
+        frames = np.sum([judged(overlaps(ids, ids, classes)) for ids, classes in maps], 0)
+        return frames >= min(2, frames.max())
+
     @torch.no_grad()
     def _counts(self, model: Model, examples: Sequence[Example], expected: bool = False) -> np.ndarray:
         """(frames, 3, C), against people's labels where frames have them, and otherwise against the targets.
@@ -91,7 +103,7 @@ class HeldOut:
                 counts.append(overlaps(ids, _ids(logits, ids.shape), wanted.shape[1]))
             elif expected:
                 odds = F.interpolate(wanted / SOFTER, scale_factor=2, mode="bilinear").softmax(1)[0]
-                counts.append(expected_overlaps(odds.numpy(), _ids(logits, odds.shape[1:])) * self.recurring)
+                counts.append(expected_overlaps(odds.numpy(), _ids(logits, odds.shape[1:])) * self._recurring)
             else:
                 counts.append(overlaps(wanted[0].argmax(0).numpy(), _ids(logits, wanted.shape[2:]), wanted.shape[1]))
         return np.stack(counts)
@@ -108,17 +120,6 @@ def mean_of(gains: Mapping[str, float]) -> float:
 
 def _change(before: np.ndarray, after: np.ndarray) -> Change:
     return from_blocks(summed(np.stack([before, after], 1), blocks_of(range(len(before))))).mean
-
-
-def _recurring(targets: Iterable[Tensor]) -> np.ndarray:
-    """Which classes (C,) lead in enough cells of two frames.
-
-    Softened odds give some of every frame to an absent class, whose IoU of 0 would dilute any loss. A class in one
-    frame alone is one object, which a slight change may flip.
-    """
-    maps = ((each[0].argmax(0).numpy(), each.shape[1]) for each in targets)
-    frames = np.sum([judged(overlaps(ids, ids, classes)) for ids, classes in maps], 0)
-    return frames >= min(2, frames.max())
 
 
 def expected_overlaps(odds: np.ndarray, predicted: np.ndarray) -> np.ndarray:

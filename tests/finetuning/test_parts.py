@@ -219,7 +219,7 @@ def day_loss(before, after, classes=3):
     clean = [example_of(network, each, source(each)) for each in frames]
     with patch.object(scoring, "plain", lambda _: source):
         held_out = scoring.HeldOut(SimpleNamespace(network=network, merged=lambda each: each), {}, clean, False)
-    return held_out.day_loss(answering(after)).value
+    return held_out.day_loss(answering(after), share=1).value
 
 
 def streets(with_object):

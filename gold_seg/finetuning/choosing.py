@@ -18,10 +18,8 @@ SHARES = (1.0, 0.85, 0.7, 0.55, 0.4, 0.3, 0.2, 0.1)
 WATCHED_SHARE = 0.3
 #: A step is useful if it gains this much mIoU.
 USEFUL = 0.5
-#: The longest step with this much of the best gain is taken. A few frames can't rank those, and true labels favour it.
-NEAR_BEST = 0.8
 #: A model whose trained weights gain less than this is about as good as its labels. A longer step would mostly
-#: learn their mistakes, so it takes the one that gains most, and goes at most so far.
+#: learn their mistakes, so it goes at most so far.
 SMALL_GAIN, CAUTIOUS = 5.0, 0.4
 #: With its margin added, the day's loss may pass the limit by this much.
 SLACK = 0.5
@@ -78,12 +76,11 @@ def choose(
 
 
 def best_of(tried: Sequence[Step], max_clean_loss: float) -> Step | None:
-    """`tried` starts with the whole step."""
+    """The safe step that gains most. `tried` starts with the whole step."""
     allowed = [step for step in tried if step.useful and step.is_safe(max_clean_loss)]
     if tried[0].gains_little:
-        short = [step for step in allowed if step.share <= CAUTIOUS] or allowed[-1:]
-        return max(short, key=lambda step: step.gain, default=None)
-    return next((step for step in allowed if step.gain >= NEAR_BEST * max(each.gain for each in allowed)), None)
+        allowed = [step for step in allowed if step.share <= CAUTIOUS] or allowed[-1:]
+    return max(allowed, key=lambda step: step.gain, default=None)
 
 
 class Option(NamedTuple):

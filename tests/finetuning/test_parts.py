@@ -308,8 +308,8 @@ def test_overruled_targets_stay_probabilities_and_keep_what_the_ids_cannot_tell(
 @pytest.mark.parametrize(
     ("gains", "losses", "share"),
     [
-        ([8, 9, 9, 6], [0, 0, 0, 0], 0.7),
-        ([5, 9, 9, 6], [0, 0, 0, 0], 0.55),
+        ([9, 8, 7, 6], [0, 0, 0, 0], 0.7),
+        ([8, 9, 8.5, 6], [0, 0, 0, 0], 0.55),
         ([8, 9, 9, 6], [2, 1, 0.6, 0.5], 0.25),
         ([4, 4, 3, 1], [0, 0, 0, 0], 0.4),
         ([4, 6, 6, 1], [0, 0, 0, 0], 0.4),
@@ -318,7 +318,7 @@ def test_overruled_targets_stay_probabilities_and_keep_what_the_ids_cannot_tell(
         ([9, 0, 0, 0], [1, 0, 0, 0], None),
     ],
 )
-def test_the_step_is_the_longest_that_is_safe_and_a_short_one_for_a_small_gain(gains, losses, share):
+def test_the_step_is_the_safe_one_that_gains_most_and_a_short_one_for_a_small_gain(gains, losses, share):
     chosen = best_of([Step(*each, 0) for each in zip((0.7, 0.55, 0.4, 0.25), gains, losses, strict=True)], 0.5)
     assert (chosen and chosen.share) == share
 

@@ -1,4 +1,4 @@
-"""A U-Net of segmentation_models.pytorch on timm's pretrained ResNet-18, for CamVid. No setting was chosen on it."""
+"""A U-Net of segmentation_models.pytorch on timm's pretrained ResNet-18, for CamVid."""
 
 from pathlib import Path
 

@@ -87,7 +87,7 @@ _OWN = {name: Row(title, (name, "B"), (name, "A")) for name, title in _WEATHER.i
 _OWN["cityscapes"] = Row("Cityscapes", ("cityscapes_val", slice(1, None, 2)), clean=True)
 _NIGHT = {"night": Row("BDD100K night, by boxes", ("bdd_night_boxes", "B"), ("bdd_night_boxes", "A"), boxes=True)}
 _FOLD_A = [(name, "A") for name in _WEATHER]
-#: A robust model, a weak one, and one on which no setting was chosen.
+#: A robust model, a weak one, and one on which no setting of `gold` was chosen.
 CASES = {
     "efficientvit": Case("EfficientViT", "efficientvit", **_OPEN),
     "espnet": Case("ESPNet", "espnet", **_OPEN),

@@ -26,6 +26,8 @@ from gold_seg.storage import load_tree, save_tree
 logger = logging.getLogger(__name__)
 #: At the full rate, a step in a random direction changes the answers by this root of a Kullback-Leibler divergence.
 NOISE, LOWEST_RATE, HIGHEST_RATE = 0.1, 0.001, 0.02
+#: A model may bear a random step far better than a learnt one. Above this rate it then loses a day that it is to keep.
+HIGHEST_WITH_REPLAY = 0.01
 #: A shorter run than this has a higher rate. A longer one has a far weaker pull, which would undo its learning.
 USUAL_STEPS = 400
 #: With replay, a step at the full rate takes this share of the way back to the source's weights, which stops drift.
@@ -77,6 +79,7 @@ class Trainer(Stateful):
             rate = NOISE / max(sum(map(self._sensitivity, samples)) / len(samples), 1e-6)
         if math.isnan(rate):
             raise UserError("The model's logits are not finite on these frames, so it can't be trained.")
+        rate = min(rate, HIGHEST_WITH_REPLAY) if source else rate
         rate = min(max(rate * max(USUAL_STEPS / planned, 1) ** 0.5, LOWEST_RATE), HIGHEST_RATE)
         amp = precision.worth_training_in(network.device) and precision.gradients_hold(self._sample_gradients)
         self.rate, self.amp = processes.by_first(lambda: (rate, amp))

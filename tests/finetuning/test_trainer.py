@@ -68,6 +68,13 @@ def test_the_rate_follows_the_models_sensitivity_and_not_the_seed(monkeypatch):
     assert not torch.equal(one.batches[0].pixels, other.batches[0].pixels)
 
 
+def test_a_model_that_bears_random_steps_well_gets_a_lower_rate_if_it_has_a_day_to_keep(monkeypatch):
+    monkeypatch.setattr(trainer.Trainer, "_sensitivity", lambda *_: 0.0)
+    replaying = learner(4000)
+    learning = trainer.Trainer(replaying.network, replaying.weights, replaying.batches, 4000)
+    assert replaying.rate <= learning.rate / 2
+
+
 @pytest.mark.parametrize(("layers", "amp"), [((), True), ((NanInBfloat16(),), False)])
 def test_bfloat16_needs_right_gradients(monkeypatch, layers, amp):
     monkeypatch.setattr(precision, "worth_training_in", lambda _: True)

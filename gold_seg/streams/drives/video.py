@@ -188,7 +188,7 @@ class VideoStream(Stream):
     def _open(self) -> Iterator[tuple[Any, Any]]:
         try:
             # Absolute, so that FFmpeg never takes a name with a colon for a protocol.
-            container = av.open(str(self._path.absolute()), metadata_errors="replace")
+            container = av.open(str(self._path.absolute()))
         except (av.FFmpegError, EOFError) as error:
             raise NoFramesError(f"{self._path} cannot be read as a video: it is cut off, damaged or none.") from error
         with container:

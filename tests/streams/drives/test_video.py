@@ -40,6 +40,13 @@ def test_a_phones_rotation_is_applied(tmp_path):
     assert_shows(next(stream.read()).image, np.rot90(picture(0), -1))
 
 
+def test_a_tag_that_is_not_utf8_does_no_harm(tmp_path):
+    path = film(tmp_path / "a.avi", "mjpeg")
+    assert b"Lavf" in path.read_bytes()  # in the name of the program that wrote it
+    path.write_bytes(path.read_bytes().replace(b"Lavf", "Läuf".encode("latin-1")))
+    assert_shows(list(drive(path).read())[3].image, picture(3))
+
+
 @pytest.mark.parametrize("name", ["a.avi", "a.mkv"])
 def test_a_damaged_frame_is_skipped_and_later_labels_still_fit(tmp_path, name):
     items = list(drive(film(tmp_path / name, "mjpeg", damaged=5), labels=label_folder(tmp_path / "labels")).read())

@@ -1,5 +1,6 @@
 """What `finetune` of 0.2.0 stored still opens, with what it had labelled and learnt."""
 
+import re
 import shutil
 from pathlib import Path
 
@@ -20,8 +21,8 @@ pytestmark = pytest.mark.slow
 @pytest.fixture
 def old(school, tmp_path):
     folder = shutil.copytree(STORED / "finished", tmp_path / "old")
-    recipe = (folder / "recipe.py").read_text().replace("/tmp/school", school.backbone.parent.as_posix())
-    (folder / "recipe.py").write_text(recipe)
+    recipe = re.sub(r"/tmp/school/(\w+)/images", rf"{STORED.as_posix()}/\1", (folder / "recipe.py").read_text())
+    (folder / "recipe.py").write_text(recipe.replace("/tmp/school", school.backbone.parent.as_posix()))
     return folder
 
 

@@ -25,4 +25,7 @@ assert command(*words, "--steps", 100, "--work-dir", SCRATCH / "stopped") == 130
 unwanted = shutil.ignore_patterns(".*", "report.html", "comparison.*", "conditions.csv", "to_label.txt")
 shutil.copytree(SCRATCH / "finished", HERE / "finished", ignore=unwanted)
 shutil.copy(SCRATCH / "stopped/training.safetensors", HERE / "stopped.safetensors")
+# A run knows its frames by their bytes, which another release of Pillow may write otherwise.
+for name in ("clean", "night"):
+    shutil.copytree(SCRATCH / name / "images", HERE / name)
 shutil.rmtree(SCRATCH)

@@ -43,7 +43,8 @@ class Video:
         for first in self._firsts():
             try:
                 with av.open(self._part(first)) as part:
-                    self.size = part.streams.video[0].width, part.streams.video[0].height
+                    codec = part.streams.video[0].codec_context
+                    self.size = codec.width, codec.height
             except (av.FFmpegError, IndexError):
                 raise UserError(f"{self._part(first)} is damaged. Delete it to go on without its frames.") from None
 
@@ -56,10 +57,10 @@ class Video:
         with writing(self.path):
             if self.output is None:
                 self.output, self.first = av.open(self._open_part, "w", "mp4"), index
-                stream = self.output.add_stream("libx264", self.rate, ENCODING)
-                stream.width, stream.height, stream.pix_fmt = *self.size, "yuv420p"
+                codec = self.output.add_stream("libx264", self.rate, ENCODING).codec_context
+                codec.width, codec.height, codec.pix_fmt = *self.size, "yuv420p"
                 # Browsers take an untagged video of this size for BT.709, which would shift the palette.
-                stream.codec_context.colorspace = BT601
+                codec.colorspace = BT601
             frame = av.VideoFrame.from_image(canvas)
             frame.pts, frame.time_base = index - self.first, 1 / self.rate
             self.output.mux(self.output.streams.video[0].encode(frame))

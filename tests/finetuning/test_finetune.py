@@ -132,7 +132,7 @@ def test_training_that_gains_nothing_writes_no_checkpoint(words, tmp_path, monke
 
 
 def test_training_that_costs_the_day_writes_a_checkpoint_only_if_that_is_allowed(words, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(scoring.HeldOut, "day_loss", lambda *_: scoring.Loss(0.8, 2))
+    monkeypatch.setattr(scoring.HeldOut, "day_loss", lambda *_, **__: scoring.Loss(0.8, 2))
     assert command(*words, "--work-dir", tmp_path) == 2
     assert "--max-clean-loss is 0.5" in capsys.readouterr().err and not (tmp_path / "model.pth").exists()
     monkeypatch.setattr(trainer.Trainer, "_step", None)

@@ -20,7 +20,7 @@ def picture(position):
 def film(path, codec="libx264", damaged=None):
     with av.open(str(path), "w") as container:
         video = container.add_stream(codec, rate=10, width=48, height=32)
-        video.pix_fmt = "yuvj420p" if codec == "mjpeg" else "yuv420p"
+        video.codec_context.pix_fmt = "yuvj420p" if codec == "mjpeg" else "yuv420p"
         video.codec_context.thread_count = 1
         frames = [av.VideoFrame.from_ndarray(picture(position), format="rgb24") for position in range(COUNT)]
         for index, packet in enumerate(packet for frame in [*frames, None] for packet in video.encode(frame)):

@@ -19,7 +19,7 @@ from gold_seg.streams.sampling import evenly
 #: The source model is surer than it is right. At its own odds, clean frames seemed to lose thrice what labels showed.
 SOFTER = 1.5
 #: At the whole step, one frame's loss deviates by at least this much. A few frames that lack a rare class agree more.
-SPREAD = 1.0
+SPREAD = 2.0
 #: During training, so many clean frames are scored.
 WATCHED_FRAMES = 8
 #: From the network's input to its logits.
@@ -69,7 +69,9 @@ class HeldOut:
                 change = _change(self.day_before[part], after[part])
                 losses.append(Loss(-change.value, 2 * change.error if change.freedom >= 1 else abs(change.value)))
         value, margin = max(losses)
-        return Loss(value, max(margin, 2 * share * SPREAD / len(after) ** 0.5))
+        # A gain against the source's own odds is no gain, so it makes up for no doubt.
+        unearned = 0 if self.learns_day or len(self.labelled) == len(after) else max(-value, 0)
+        return Loss(value, max(margin, 2 * share * SPREAD / len(after) ** 0.5 + unearned))
 
     def quick_day_loss(self, model: Model) -> float:
         part = evenly(range(len(self.clean)), WATCHED_FRAMES)

@@ -68,6 +68,17 @@ def test_the_ends_are_the_two_models_and_unmeasured_the_way_is_straight(measured
     assert_close(snapshot(merge.weights), {k: merge.old[k].lerp(merge.trained[k], share) for k in merge.old})
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_class_that_training_has_lowered_keeps_its_share_of_the_day(seed):
+    merge, _, (day, _) = merging(seed, lambda: nn.Conv2d(3, 8, 1), nn.ReLU, lambda: nn.Conv2d(8, 4, 1))
+    merge.trained["2.bias"][1] -= 3
+    images, shares = torch.cat([unpacked(merge.network, each.frame) for each in day]), []
+    for share in (0, 0.7):
+        merge.go(share)
+        shares.append(merge.network.model(images).softmax(1).mean((0, 2, 3)))
+    assert_close(*shares, rtol=0.02, atol=0)
+
+
 def test_a_layer_whose_inputs_are_all_zero_gets_the_plain_mean():
     merge, *_ = merging(0, lambda: nn.Threshold(2, 0), lambda: nn.Conv2d(3, 2, 3, padding=1))
     merge.go(0.4)
@@ -75,20 +86,20 @@ def test_a_layer_whose_inputs_are_all_zero_gets_the_plain_mean():
 
 
 def chosen(clean_frames, gain, limit, learns_day=False):
-    """The merge and its step, if every step has this gain, and loses 0.2 on every clean frame."""
+    """The merge and its step, if every step has this gain, and loses 0.3 on every clean frame."""
     merge, _, frames = merging(0, lambda: nn.Conv2d(3, 2, 1), measured=False)
     held_out = HeldOut.__new__(HeldOut)
     held_out.clean, held_out.labelled, held_out.learns_day = range(clean_frames), [], learns_day
-    counts = np.tile([[[998], [1000], [1000]]], (clean_frames, 1, 2))
+    counts = np.tile([[[997], [1000], [1000]]], (clean_frames, 1, 2))
     held_out.day_before, held_out._counts = np.full_like(counts, 1000), lambda *_, **__: counts
     held_out.gains = lambda _: {"night": gain}
     return merge, choosing.choose(merge, *frames, held_out, limit)[1]
 
 
-@pytest.mark.parametrize(("frames", "limit", "share"), [(4, 0.5, 0.7), (16, 0.5, 1), (4, 1, 1)])
+@pytest.mark.parametrize(("frames", "limit", "share"), [(4, 0.5, 0.3), (32, 0.5, 0.85), (4, 2, 1)])
 def test_few_clean_frames_that_agree_do_not_vouch_for_a_long_step(frames, limit, share):
     _, step = chosen(frames, 9, limit)
-    assert (step.share, step.clean_loss) == pytest.approx((share, 0.2))
+    assert (step.share, step.clean_loss) == pytest.approx((share, 0.3))
 
 
 @pytest.mark.parametrize(("gain", "learns_day", "straight"), [(2, False, True), (9, False, False), (9, True, True)])

@@ -192,18 +192,28 @@ def test_expected_counts_are_the_mean_over_drawn_labels():
 
 
 @pytest.mark.parametrize(
-    ("frames", "share", "error", "safe"),
-    [(4, 0.1, 0.4, False), (4, 0.1, 0.2, True), (4, 0.7, 0, False), (4, 0.55, 0, True), (16, 1, 0, True)],
+    ("frames", "share", "change", "error", "safe"),
+    [
+        (4, 0.1, -0.4, 0.4, False),
+        (4, 0.1, -0.4, 0.2, True),
+        (4, 0.4, -0.4, 0, False),
+        (4, 0.2, -0.4, 0, True),
+        (16, 0.55, -0.4, 0, True),
+        (4, 0.55, 0.3, 0, False),
+        (4, 0.4, 0.3, 0, True),
+    ],
 )
-def test_a_loss_within_the_limit_is_not_safe_if_few_frames_leave_it_in_doubt(monkeypatch, frames, share, error, safe):
-    """Even frames that agree, with an error of 0, don't vouch for a long step."""
+def test_a_loss_within_the_limit_is_not_safe_if_few_frames_leave_it_in_doubt(
+    monkeypatch, frames, share, change, error, safe
+):
+    """Even frames that agree, with an error of 0, don't vouch for a long step. Nor does a gain without labels."""
     predictor = load_predictor(resolve({}, {"model": str(STREET_CONFIG), "checkpoint": str(STREET_WEIGHTS)}))
     network = predictor.network
     images = (network.from_pixels(each[None]) for each in scenes(frames, 0)[0])
     held_out = scoring.HeldOut(
         predictor, {}, [example_of(network, each, network(each).logits) for each in images], False
     )
-    monkeypatch.setattr(scoring, "_change", lambda *_: Change(-0.4, error, 3))
+    monkeypatch.setattr(scoring, "_change", lambda *_: Change(change, error, 3))
     assert Step(share, 9, *held_out.day_loss(scoring.plain(network), share)).is_safe(0.5) == safe
 
 

@@ -20,11 +20,13 @@ WATCHED_SHARE = 0.3
 USEFUL = 0.5
 #: A model whose trained weights gain less than this is about as good as its labels. A longer step would mostly
 #: learn their mistakes, so it goes at most so far.
-SMALL_GAIN, CAUTIOUS = 5.0, 0.4
+SMALL_GAIN, CAUTIOUS = 5.0, 0.2
 #: With its margin added, the day's loss may pass the limit by this much.
 SLACK = 0.5
-#: What may be deployed, the simplest first. A later one must gain this much more.
-CHECKPOINT, WITH_GOLD, LESSON, WORTH_MORE = "checkpoint", "checkpoint with gold", "lesson", 1.0
+#: What may be deployed, the simplest first.
+CHECKPOINT, WITH_GOLD, LESSON = "checkpoint", "checkpoint with gold", "lesson"
+#: A later one must gain this much more, in mIoU and as a factor. The labels come in part from `gold`, and flatter it.
+WORTH_MORE, WORTH_TIMES = 1.0, 1.1
 
 
 class Step(NamedTuple):
@@ -106,5 +108,5 @@ def to_deploy(options: Mapping[str, Option], max_clean_loss: float) -> str | Non
     best, least = None, USEFUL
     for name, (gains, clean_loss) in options.items():
         if mean_of(gains) >= least and clean_loss <= max_clean_loss:
-            best, least = name, mean_of(gains) + WORTH_MORE
+            best, least = name, max(mean_of(gains) + WORTH_MORE, mean_of(gains) * WORTH_TIMES)
     return best

@@ -274,6 +274,7 @@ def test_a_step_gets_no_benefit_of_the_doubt():
     ("gains", "losses", "advised"),
     [
         ((9, 9.5, 9.9), (0, 0, 0), "alone"),
+        ((27, 29, 23), (0, 0, 0), "alone"),
         ((4, 10, 10.5), (0, 0, 0), "gold"),
         ((4, 10, 14), (0, 0, 0), "lesson"),
         ((4, 10, 3), (0, 2, 0), "alone"),
@@ -319,17 +320,17 @@ def test_overruled_targets_stay_probabilities_and_keep_what_the_ids_cannot_tell(
     ("gains", "losses", "share"),
     [
         ([9, 8, 7, 6], [0, 0, 0, 0], 0.7),
-        ([8, 9, 8.5, 6], [0, 0, 0, 0], 0.55),
-        ([8, 9, 9, 6], [2, 1, 0.6, 0.5], 0.25),
-        ([4, 4, 3, 1], [0, 0, 0, 0], 0.4),
-        ([4, 6, 6, 1], [0, 0, 0, 0], 0.4),
-        ([1, 2, 3.5, 4], [0, 0, 0, 0], 0.25),
-        ([2, 1, 0, 0], [0, 0, 0, 0], 0.55),
+        ([8, 9, 8.5, 6], [0, 0, 0, 0], 0.3),
+        ([8, 9, 9, 6], [2, 1, 0.6, 0.5], 0.1),
+        ([4, 4, 3, 1], [0, 0, 0, 0], 0.2),
+        ([4, 6, 5, 1], [0, 0, 0, 0], 0.2),
+        ([1, 2, 3.5, 4], [0, 0, 0, 0], 0.1),
+        ([2, 1, 0, 0], [0, 0, 0, 0], 0.3),
         ([9, 0, 0, 0], [1, 0, 0, 0], None),
     ],
 )
 def test_the_step_is_the_safe_one_that_gains_most_and_a_short_one_for_a_small_gain(gains, losses, share):
-    chosen = best_of([Step(*each, 0) for each in zip((0.7, 0.55, 0.4, 0.25), gains, losses, strict=True)], 0.5)
+    chosen = best_of([Step(*each, 0) for each in zip((0.7, 0.3, 0.2, 0.1), gains, losses, strict=True)], 0.5)
     assert (chosen and chosen.share) == share
 
 
